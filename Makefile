@@ -4,7 +4,7 @@ DB ?= cache.db
 PYTHON ?= python3
 
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard dnscache/server/*.[ch])
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard dnscache/hits/*.[ch])
 
 .PHONY: run test lint bench soak fuzz clean
 
@@ -20,7 +20,7 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(CC) -fsyntax-only -Wall -Wextra -Wconversion -Wpedantic -Werror dnscache/server/_hits.c \
+	$(CC) -fsyntax-only -Wall -Wextra -Wconversion -Wpedantic -Werror dnscache/hits/_hits.c \
 		-isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
 
 bench: .venv/installed-bench
@@ -33,7 +33,7 @@ fuzz: .venv/installed-fuzz
 	$(BIN)/python -m fuzz $(DURATION)
 
 clean:
-	rm -rf .venv build dist *.egg-info dnscache/server/*.so
+	rm -rf .venv build dist *.egg-info dnscache/hits/*.so
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -4,9 +4,9 @@ from setuptools import Extension, setup
 setup(
     ext_modules=[
         Extension(
-            "dnscache.server._hits",
-            ["dnscache/server/_hits.c"],
-            depends=["dnscache/server/_table.h"],
+            "dnscache.hits._hits",
+            ["dnscache/hits/_hits.c"],
+            depends=["dnscache/hits/_table.h"],
             optional=True,
         )
     ]

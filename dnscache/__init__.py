@@ -5,7 +5,7 @@ These names and those of `dnscache.dnssec` are the public API. Every other modul
 
 from dnscache.library import Resolver
 from dnscache.store.protocol import Store
-from dnscache.upstream.protocol import Upstream
+from dnscache.transport.protocol import Upstream
 
 __version__ = "1.0.0"
 __all__ = ["Resolver", "Store", "Upstream"]

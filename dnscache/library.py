@@ -9,22 +9,22 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
-from dnscache.cache import lessons
+from dnscache.cache import imported
 from dnscache.cache.cache import Cache, memory_for
 from dnscache.cache.extract import extract
 from dnscache.cache.policy import MAX_TTL, Policy, can_cache
 from dnscache.config import values
 from dnscache.errors import UserError
-from dnscache.resolver.core import Core
+from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.fetcher import Fetcher
 from dnscache.stats import Stats
 from dnscache.store.bounded import BoundedStore
 from dnscache.store.entry import Entry
 from dnscache.store.protocol import Store
-from dnscache.upstream.channel import UpstreamChannel
+from dnscache.transport.channel import UpstreamChannel
+from dnscache.transport.protocol import Upstream
 from dnscache.upstream.lookup import LookupStyle
 from dnscache.upstream.pool import Pool, Server
-from dnscache.upstream.protocol import Upstream
 from dnscache.upstream.router import Router
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack
@@ -73,19 +73,19 @@ class Resolver:
         self._store.on_evict, self._cache.on_use = self._cache.drop_key, self._store.touch
         self._channel = UpstreamChannel(upstream, is_lossy=True)
         router = Router(Pool([Server(type(upstream).__name__, [self._channel])]))
-        self._core = Core(Fetcher(self._cache, router, Stats(), clock, timeout, LookupStyle()))
+        self._dispatcher = Dispatcher(Fetcher(self._cache, router, Stats(), clock, timeout, LookupStyle()))
         if hosts or zones:
             from dnscache.formats.local_files import load_local_data
 
             with _as_value_error():
-                self._core.local = load_local_data(
+                self._dispatcher.local = load_local_data(
                     [os.fspath(p) for p in hosts], [os.fspath(p) for p in zones]
                 )
 
     async def resolve(self, query: bytes) -> bytes | None:
         """The reply, of any size; None for a packet that must get none."""
         reply: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
-        self._core.handle(
+        self._dispatcher.handle(
             bytes(query), lambda packet: None if reply.done() else reply.set_result(packet), True
         )
         self._cache.record_uses(len(self._cache.used))
@@ -94,7 +94,7 @@ class Resolver:
     def lookup(self, name: str, type: str = "A", cls: str = "IN") -> bytes | None:
         """A response from local data or from a fresh entry, or None. The upstream is never asked."""
         question, now = _question(name, type, cls), self._clock()
-        if self._core.local and (local := self._core.local.answer(question)):
+        if self._dispatcher.local and (local := self._dispatcher.local.answer(question)):
             return pack(
                 Message(0, QR | AA | RD | RA | local.rcode, [question], local.answers, local.authority)
             )
@@ -109,7 +109,7 @@ class Resolver:
         question, now = _question(name, type, cls), self._clock()
         for suffix in names.suffixes(question.name):
             rrset = question._replace(name=suffix)
-            if self._core.local and (records := self._core.local.rrset(rrset)):
+            if self._dispatcher.local and (records := self._dispatcher.local.rrset(rrset)):
                 return pack(Message(0, QR | AA | RD | RA, [rrset], records))
             if entry := self._cache.fresh_rrset(rrset, now):
                 return self._response(rrset, entry, now)
@@ -136,7 +136,7 @@ class Resolver:
 
     def dump(self, path: _Path) -> int:
         """Write a packet cache, as `dnscache export` does. Returns the number of entries."""
-        from dnscache.formats.packet_cache_writer import Export
+        from dnscache.formats.packet_cache.writer import Export
 
         export = Export(self._store, self._cache.policy)
         export.save(os.fspath(path))
@@ -144,21 +144,21 @@ class Resolver:
 
     def load(self, path: _Path, *, fresh: bool = False, overwrite: bool = False) -> int:
         """Read a file, as `dnscache import` does. Returns the number of answers learned."""
-        from dnscache.formats.importing import read_lessons
+        from dnscache.formats.importing import read_entries
 
         now = self._clock()
         with open(path, "rb") as file, _as_value_error():
-            spool = read_lessons(
+            spool = read_entries(
                 file, os.fspath(path), lambda text: log.warning("%s", text), now, is_fresh=fresh
             )
         outcomes: Counter[str] = Counter()
         for batch in spool.batches():
-            outcomes += lessons.apply_all(self._cache, batch, overwrite, now)
-        return outcomes[lessons.LEARNED]
+            outcomes += imported.apply_all(self._cache, batch, overwrite, now)
+        return outcomes[imported.LEARNED]
 
     def close(self) -> None:
         """Stop the lookups under way; those who wait get SERVFAIL. The store and upstream stay open."""
-        self._core.close()
+        self._dispatcher.close()
         self._channel.close()
 
     def _response(self, question: Question, entry: Entry, now: float) -> bytes:

@@ -17,7 +17,7 @@ def sanitized_hit_loop():
     """Builds the C with ASan and UBSan, and returns the environment that it needs."""
     sanitizers = ("-fsanitize=address,undefined,fuzzer-no-link", "-fno-sanitize-recover=all")
     include = f"-I{sysconfig.get_path('include')}"
-    output = ("-o", FOLDER / "_hits.so", "dnscache/server/_hits.c")
+    output = ("-o", FOLDER / "_hits.so", "dnscache/hits/_hits.c")
     subprocess.run(["clang", "-g", "-O1", "-shared", "-fPIC", *sanitizers, include, *output], check=True)
     return {
         "LD_PRELOAD": f"{atheris.path()}/asan_with_fuzzer.so",

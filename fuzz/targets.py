@@ -11,21 +11,21 @@ from functools import cache
 import atheris
 
 with atheris.instrument_imports(include=["dnscache"]):
-    from dnscache.cache import lessons
+    from dnscache.cache import imported
     from dnscache.cache.cache import Cache
     from dnscache.cache.extract import extract
     from dnscache.cache.policy import Policy, can_cache
-    from dnscache.cache.ready import DictTable, Ready, key_for
     from dnscache.config import sources
     from dnscache.dnssec.anchors import load_anchors
     from dnscache.errors import UserError
     from dnscache.formats import zone as _zone_reader  # noqa: F401
-    from dnscache.formats.importing import read_lessons
+    from dnscache.formats.importing import read_entries
     from dnscache.formats.local_files import load_local_data
-    from dnscache.formats.packet_cache import fields_of
-    from dnscache.formats.packet_cache_writer import Export
+    from dnscache.formats.packet_cache.layout import fields_of
+    from dnscache.formats.packet_cache.writer import Export
+    from dnscache.hits import loop as hits
+    from dnscache.hits.ready import DictTable, Ready, key_for
     from dnscache.records.render import message_to_text
-    from dnscache.server import hits
     from dnscache.store import record as stored
     from dnscache.store.bounded import BoundedStore
     from dnscache.wire.build import pack
@@ -106,8 +106,8 @@ def record(data):
 
 def _import(data):
     store = BoundedStore(DictStore())
-    for batch in read_lessons(io.BytesIO(data), "file", lambda text: None, NOW, max_size=1 << 20).batches():
-        lessons.apply_all(Cache(store, Policy()), batch, False, NOW)
+    for batch in read_entries(io.BytesIO(data), "file", lambda text: None, NOW, max_size=1 << 20).batches():
+        imported.apply_all(Cache(store, Policy()), batch, False, NOW)
     Export(store, Policy()).write(exported := io.BytesIO())
     return exported.getvalue()
 

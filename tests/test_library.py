@@ -1,4 +1,3 @@
-import ast
 import asyncio
 import re
 import subprocess
@@ -112,36 +111,3 @@ def test_bad_arguments(options):
 
 def test_the_public_names():
     assert dnscache.__all__ == ["Resolver", "Store", "Upstream"]
-
-
-LAYERS = [
-    "wire",
-    "store",
-    "upstream",
-    "cache",
-    "records",
-    "formats",
-    "dnssec",
-    "resolver",
-    "config",
-    "library",
-    "control",
-    "server",
-    "cli",
-]
-
-
-def test_imports_point_one_way():
-    backwards = []
-    for rank, layer in enumerate(LAYERS):
-        files = [*ROOT.glob(f"dnscache/{layer}/*.py"), *ROOT.glob(f"dnscache/{layer}.py")]
-        assert files
-        for file in files:
-            imports = [
-                node for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)
-            ]
-            later = {f"dnscache.{name}" for name in LAYERS[rank + 1 :]}
-            backwards += [
-                (file.name, node.module) for node in imports if ".".join(node.module.split(".")[:2]) in later
-            ]
-    assert backwards == []

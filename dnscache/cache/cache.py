@@ -7,7 +7,7 @@ from itertools import islice
 from dnscache.cache import messages
 from dnscache.cache.extract import delegation, group
 from dnscache.cache.policy import Policy
-from dnscache.cache.ready import ReadyReplies
+from dnscache.hits.ready import ReadyReplies
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry, Trust
 from dnscache.store.protocol import Store

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from dnscache.cache import messages
-from dnscache.cache.lessons import Kept
+from dnscache.cache.imported import Kept
 from dnscache.cache.policy import Policy
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry

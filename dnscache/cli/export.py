@@ -6,7 +6,7 @@ import sys
 from dnscache.cli.parser import Parser
 from dnscache.cli.progress import Progress
 from dnscache.control.client import open_database
-from dnscache.formats.packet_cache_writer import Export
+from dnscache.formats.packet_cache.writer import Export
 
 
 def run(arguments: list[str]) -> int:

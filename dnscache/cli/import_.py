@@ -9,13 +9,13 @@ import time
 from collections import Counter
 from typing import BinaryIO
 
-from dnscache.cache.lessons import KEPT, LEARNED, SKIPPED
+from dnscache.cache.imported import KEPT, LEARNED, SKIPPED
 from dnscache.cli.parser import Parser, checked
 from dnscache.cli.progress import Progress
 from dnscache.config import values
 from dnscache.control.client import open_database
 from dnscache.errors import UserError
-from dnscache.formats.importing import read_lessons
+from dnscache.formats.importing import read_entries
 from dnscache.formats.source import DEFAULT_MAX_SIZE, too_large
 from dnscache.formats.spool import SortedSpool
 
@@ -70,7 +70,7 @@ def _read(file: BinaryIO, name: str, flags: argparse.Namespace) -> SortedSpool:
             log.warning("warning: %s: %s", name, problem)
 
     with Progress("checking", size) as progress:
-        lessons = read_lessons(
+        lessons = read_entries(
             file,
             name,
             warn,

@@ -11,14 +11,14 @@ from dnscache.cli.parser import Parser
 from dnscache.config import sources
 from dnscache.config.settings import Settings
 from dnscache.errors import UserError
-from dnscache.formats.event_writer import EventWriter
+from dnscache.formats.events.writer import EventWriter
 from dnscache.records import data_to_text
 from dnscache.records.render import message_to_json, message_to_text
 from dnscache.stats import Stats
+from dnscache.transport.endpoint import Endpoint, as_ip, parse_endpoints
 from dnscache.upstream.ask import ask
-from dnscache.upstream.assemble import UpstreamOptions, Upstreams
-from dnscache.upstream.endpoint import Endpoint, as_ip, parse_endpoints
 from dnscache.upstream.lookup import LookupStyle
+from dnscache.upstream.servers import UpstreamOptions, Upstreams
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack_edns
 from dnscache.wire.message import Edns, Message, Question

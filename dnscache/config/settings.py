@@ -7,9 +7,9 @@ from typing import Any
 from dnscache.cache.policy import MAX_TTL, Policy
 from dnscache.config import values
 from dnscache.networks import Network
-from dnscache.upstream.endpoint import Address, Endpoint, parse_address, parse_endpoints
-from dnscache.upstream.proxy import Proxy, parse_proxy
-from dnscache.wire.codes import parse_class
+from dnscache.transport.endpoint import Address, Endpoint, parse_address, parse_endpoints
+from dnscache.transport.proxy import Proxy, parse_proxy
+from dnscache.wire.codes import parse_class, parse_type
 
 ARGUMENTS, TTLS, CACHE, CLIENTS = "arguments", "TTLs", "cache", "clients"
 UPSTREAM, TOR, LOCAL, DNSSEC = "upstream", "Tor", "local data", "DNSSEC"
@@ -17,6 +17,8 @@ SHARED, OBSERVING, RUNNING = "shared cache", "observing", "running"
 
 DEFAULT_MAX_ENTRIES = 1_000_000
 DEFAULT_TIMEOUT = 10
+DEFAULT_GONE_AFTER = 86400
+DEFAULT_MEMORY = 48 << 20
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,9 @@ def _repeated(*details: Any, **more: Any) -> Any:
 # fmt: off
 @dataclass(frozen=True, repr=False)  # A repr would show passwords.
 class Settings:
-    listen: Address | None = _option(
-        None, ARGUMENTS, "LISTEN", parse_address,
-        "where to serve: 127.0.0.1:53, [::1]:53 or a bare IP")
+    listen: tuple[Address, ...] = _option(
+        (), ARGUMENTS, "LISTEN", values.addresses,
+        "where to serve, comma-separated: 127.0.0.1:53, [::1]:53 or a bare IP")
     upstream: tuple[Endpoint, ...] = _option(
         (), ARGUMENTS, "UPSTREAM", parse_endpoints,
         "whom to ask, comma-separated: IP[:PORT], udp://, tcp://, tls://HOST[:PORT][#NAME], https:// or quic://")
@@ -74,6 +76,9 @@ class Settings:
     max_stale: float | None = _option(
         None, TTLS, "SECONDS", values.duration,
         "do not serve what expired longer ago than this (default: no limit)")
+    gone_after: float = _option(
+        DEFAULT_GONE_AFTER, TTLS, "SECONDS", values.duration_or_never,
+        "believe that a name is gone once its zone has denied it for this long; or never")
 
     delete: tuple[str, ...] = _repeated(
         CACHE, "NAME", values.pattern,
@@ -81,12 +86,21 @@ class Settings:
     max_entries: int = _option(
         DEFAULT_MAX_ENTRIES, CACHE, "N", values.count(),
         "keep at most this many entries on disk")
+    memory: int = _option(
+        DEFAULT_MEMORY, CACHE, "SIZE", values.size,
+        "keep at most this much of ready replies in memory, like 256M")
+    forget_after: float | None = _option(
+        None, CACHE, "SECONDS", values.positive_duration,
+        "delete a name, on disk too, when nobody has asked for it in this long (default: never)")
     no_cache: tuple[bytes | Network, ...] = _repeated(
         CACHE, "SUFFIX|CIDR", values.suffix_or_network,
         "never store these names, or answers with these addresses", is_list=True)
     cache_types: tuple[int, ...] = _repeated(
         CACHE, "TYPES", values.cache_type,
         "cache these types too: a list like MX,TXT,HTTPS, or all", is_list=True)
+    keep_aliases: bool = _switch(
+        CACHE,
+        "give every client the CNAME chain that leads to the addresses")
     prefetch: bool = _switch(
         CACHE,
         "refresh names in repeated use just before they expire")
@@ -103,6 +117,12 @@ class Settings:
     deny_private: bool = _switch(
         CLIENTS,
         "drop private and loopback addresses from answers for public names")
+    deny_names: tuple[bytes, ...] = _repeated(
+        CLIENTS, "SUFFIX", values.suffix,
+        "answer NXDOMAIN for these names and all below them, without asking anyone", is_list=True)
+    deny_types: tuple[int, ...] = _repeated(
+        CLIENTS, "TYPES", parse_type,
+        "give an empty answer for these types, without asking anyone: a list like AAAA,HTTPS", is_list=True)
 
     timeout: float = _option(
         DEFAULT_TIMEOUT, UPSTREAM, "SECONDS", values.positive_duration,
@@ -149,6 +169,9 @@ class Settings:
     trust_anchor: str | None = _option(
         None, DNSSEC, "FILE", values.path,
         "DS or DNSKEY records to trust in place of the root's")
+    insecure: tuple[bytes, ...] = _repeated(
+        DNSSEC, "SUFFIX", values.suffix,
+        "do not validate these names: a time server, or a zone that is broken", is_list=True)
 
     shared_cache: str | None = _option(
         None, SHARED, "URL", values.redis_url,

@@ -111,7 +111,11 @@ def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
             f"--min-ttl ({settings.min_ttl}) is above --max-ttl ({settings.max_ttl}): "
             "lower the one or raise the other"
         )
-    for dependent, needed in (("trust_anchor", "dnssec"), ("tor_password_file", "tor_control")):
+    for dependent, needed in (
+        ("trust_anchor", "dnssec"),
+        ("insecure", "dnssec"),
+        ("tor_password_file", "tor_control"),
+    ):
         if getattr(settings, dependent) and not getattr(settings, needed):
             raise UserError(f"--{key_of(dependent)} does nothing alone: add --{key_of(needed)}")
     return settings
@@ -139,7 +143,7 @@ def _as_texts(name: str, value: object, source: str) -> list[str]:
         if type(value) in (int, float):
             return [str(value)]
         expected = "a number" + (' or a string like "15m"' if option.metavar == "SECONDS" else "")
-    elif option.repeats or name == "upstream":
+    elif option.repeats or name in ("listen", "upstream"):
         if isinstance(value, list) and all(isinstance(item, str) for item in value):
             return value if option.repeats else [",".join(value)]
         expected = "a string or a list of strings"

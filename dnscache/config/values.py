@@ -1,5 +1,6 @@
 """Turn the text of one setting into its value. Each function raises ValueError with the remedy."""
 
+import math
 import os
 import re
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from ipaddress import ip_network
 from dnscache.cache.patterns import Patterns
 from dnscache.cache.policy import MAX_TTL, can_cache
 from dnscache.networks import Network
-from dnscache.upstream.endpoint import Address, Endpoint, parse_address, parse_endpoints
+from dnscache.transport.endpoint import Address, Endpoint, parse_address, parse_endpoints
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
 
@@ -31,6 +32,10 @@ def positive_duration(text: str) -> float:
     if (seconds := duration(text)) == 0:
         raise ValueError("it must be more than 0 seconds")
     return seconds
+
+
+def duration_or_never(text: str) -> float:
+    return math.inf if text.strip().lower() == "never" else duration(text)
 
 
 def ttl(text: str) -> int:
@@ -110,6 +115,10 @@ def cache_type(text: str) -> int:
     if not can_cache(Question(names.ROOT, kind, codes.IN)):
         raise ValueError(f"answers for {codes.type_name(kind)} cannot be cached: name other types, or all")
     return kind
+
+
+def addresses(text: str) -> tuple[Address, ...]:
+    return tuple(dict.fromkeys(parse_address(part.strip()) for part in text.split(",")))
 
 
 def address_with_port(text: str) -> Address:

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from itertools import islice
 from typing import Any
 
-from dnscache.cache import lessons
+from dnscache.cache import imported
 from dnscache.cache.cache import Cache, memory_for
-from dnscache.cache.lessons import Kept
+from dnscache.cache.imported import Kept
 from dnscache.cache.patterns import Patterns
 from dnscache.store import keys, record
-from dnscache.store.level import KeyRange, LevelStore
-from dnscache.store.rewrite import rewrite
+from dnscache.store.leveldb.rewrite import rewrite
+from dnscache.store.leveldb.store import KeyRange, LevelStore
 from dnscache.wire.scan import names_in
 
 _PAGE = 500
@@ -54,7 +54,7 @@ class Admin:
 
     async def learn(self, batch: Sequence[Sequence[Any]], overwrite: bool) -> dict[str, int]:
         await self._catch_up(must_be_writable=True)
-        outcomes = lessons.apply_all(self._cache, batch, overwrite, time.time())
+        outcomes = imported.apply_all(self._cache, batch, overwrite, time.time())
         await self._catch_up(must_be_writable=True)
         return dict(outcomes)
 

@@ -19,9 +19,10 @@ from dnscache.control.framing import LENGTH_SIZE, frame, socket_path
 from dnscache.control.service import answer_requests
 from dnscache.errors import UserError
 from dnscache.privileges import become
-from dnscache.store import folder, keys
-from dnscache.store.folder import DatabaseInUse, Folder
-from dnscache.store.level import KeyRange, LevelStore
+from dnscache.store import keys
+from dnscache.store.leveldb import folder
+from dnscache.store.leveldb.folder import DatabaseInUse, Folder
+from dnscache.store.leveldb.store import KeyRange, LevelStore
 
 _WAIT_FOR_LOCK = 5.0  # A daemon may be starting or stopping, or another command finishing.
 

@@ -1,6 +1,6 @@
 import cbor2
 
-from dnscache.store.folder import CONTROL_SOCKET
+from dnscache.store.leveldb.folder import CONTROL_SOCKET
 
 LENGTH_SIZE = 4
 

@@ -11,7 +11,7 @@ import cbor2
 from dnscache.control.admin import Admin
 from dnscache.control.framing import LENGTH_SIZE, frame, socket_path
 from dnscache.errors import UserError
-from dnscache.store.folder import Folder
+from dnscache.store.leveldb.folder import Folder
 
 
 async def answer_requests(admin: Admin, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from itertools import chain
 from typing import BinaryIO
 
-from dnscache.cache.lessons import Lesson
+from dnscache.cache.imported import ImportedEntry
 from dnscache.errors import UserError
-from dnscache.formats.event_reader import is_event_log, read_events
-from dnscache.formats.packet_cache_entry import Warn
-from dnscache.formats.packet_cache_reader import read_packet_cache
+from dnscache.formats.events.reader import is_event_log, read_events
+from dnscache.formats.packet_cache.entry import Warn
+from dnscache.formats.packet_cache.reader import read_packet_cache
 from dnscache.formats.source import DEFAULT_MAX_SIZE, read_chunks
 from dnscache.formats.spool import SortedSpool
 from dnscache.store import keys
 
 
-def read_lessons(
+def read_entries(
     file: BinaryIO,
     name: str,
     warn: Warn,
@@ -24,7 +24,7 @@ def read_lessons(
     max_size: int = DEFAULT_MAX_SIZE,
     on_read: Callable[[int], None] = lambda size: None,
 ) -> SortedSpool:
-    """The lessons as plain values, for `Lesson.revive`. Raises UserError, which names the file."""
+    """The lessons as plain values, for `ImportedEntry.revive`. Raises UserError, which names the file."""
     try:
         chunks = read_chunks(file, max_size, on_read)
         head = next(chunks)
@@ -35,7 +35,7 @@ def read_lessons(
         raise UserError(f"{name}: {error}") from None
 
 
-def _place(lesson: Lesson) -> bytes:
+def _place(lesson: ImportedEntry) -> bytes:
     """LevelDB is much quicker in the order of its keys. Other types share RRsets, so their order stays."""
     question = lesson.question
     return keys.key_of(question) if question and keys.is_address(question) else b""

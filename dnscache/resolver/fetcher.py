@@ -19,7 +19,7 @@ from dnscache.wire.codes import EDE_NO_REACHABLE_AUTHORITY, IN, NOERROR, NXDOMAI
 from dnscache.wire.message import Message, Question
 
 if TYPE_CHECKING:
-    from dnscache.dnssec.validator import Validator
+    from dnscache.dnssec.validation.validator import Validator
     from dnscache.resolver.sharing import Sharing
 
 log = logging.getLogger("dnscache")
@@ -207,7 +207,7 @@ class _Fetch(Job):
             self._accept(reply, message, 0, is_final)
 
     async def _validate(self, validator: "Validator", reply: Reply, is_final: bool) -> None:
-        from dnscache.dnssec.validator import Status
+        from dnscache.dnssec.validation.validator import Status
 
         fetcher = self._fetcher
         try:

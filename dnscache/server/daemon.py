@@ -18,21 +18,21 @@ from dnscache.control.service import ControlSocket
 from dnscache.errors import UserError
 from dnscache.networks import PRIVATE, Networks
 from dnscache.privileges import become, find_user
-from dnscache.resolver.core import Core
+from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
 from dnscache.server.live_admin import LiveAdmin
-from dnscache.server.parts import Parts
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
+from dnscache.server.wiring import Wiring
 from dnscache.stats import Stats
-from dnscache.store import folder
-from dnscache.store.level import LevelStore
-from dnscache.store.upkeep import Upkeep
-from dnscache.upstream.endpoint import format_address
+from dnscache.store.leveldb import folder
+from dnscache.store.leveldb.store import LevelStore
+from dnscache.store.leveldb.upkeep import Upkeep
+from dnscache.transport.endpoint import format_address
 
 if TYPE_CHECKING:
-    from dnscache.formats.event_writer import EventWriter
+    from dnscache.formats.events.writer import EventWriter
 
 log = logging.getLogger("dnscache")
 
@@ -41,7 +41,7 @@ _USE_IDLE = 0.5
 
 
 async def check(settings: Settings) -> None:
-    Parts(settings, Stats(), (), None).upstreams.close()
+    Wiring(settings, Stats(), (), None).upstreams.close()
     if settings.user:
         find_user(settings.user)
 
@@ -63,40 +63,44 @@ class _Daemon:
         settings, cleanup, stats = self._settings, self._cleanup, Stats()
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(_log_fault)
-        listening = inherited or sockets.bind_both(settings.listen or ("", 0), not settings.no_tcp)
+        listening = inherited or [
+            own for address in settings.listen for own in sockets.bind_both(address, not settings.no_tcp)
+        ]
         metrics_socket = settings.metrics and sockets.bind(settings.metrics, socket.SOCK_STREAM)
         if settings.events:
-            from dnscache.formats.event_writer import EventWriter
+            from dnscache.formats.events.writer import EventWriter
 
             self._events = EventWriter(settings.events, stats)
             cleanup.callback(self._events.close)
-        parts = Parts(settings, stats, listening, self._events)
-        cleanup.callback(parts.upstreams.close)
+        wiring = Wiring(settings, stats, listening, self._events)
+        cleanup.callback(wiring.upstreams.close)
 
         stop, reload = asyncio.Event(), asyncio.Event()
         for number, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, reload)):
             loop.add_signal_handler(number, event.set)
         store = await self._open_store()
-        core = parts.make_core(store)
-        admin = LiveAdmin(store, core, parts.upstreams.servers.values(), parts.hit_loop.name, parts.shared)
-        cleanup.callback(lambda: core.cache.record_uses(len(core.cache.used)))
-        cleanup.callback(core.close)
+        dispatcher = wiring.make_dispatcher(store)
+        admin = LiveAdmin(
+            store, dispatcher, wiring.upstreams.servers.values(), wiring.hit_loop.name, wiring.shared
+        )
+        cleanup.callback(lambda: dispatcher.cache.record_uses(len(dispatcher.cache.used)))
+        cleanup.callback(dispatcher.close)
         cleanup.push_async_callback(admin.close)
         cleanup.push_async_callback(self._stop_tasks)
         if settings.delete:
             await admin.flush(list(settings.delete))
 
-        await self._listen(listening, core, parts)
+        await self._listen(listening, dispatcher, wiring)
         await self._start_control(admin, store)
-        if metrics_socket and parts.serve_metrics:
-            cleanup.callback((await parts.serve_metrics(metrics_socket, admin.report)).close)
-        if parts.new_tor_control:
-            self._spawn(parts.new_tor_control(admin.forget_identity, admin.add_virtual_ranges).run())
-        if parts.shared:
-            self._spawn(parts.shared.run())
-            await parts.shared.first_attempt()
-        self._spawn(self._reload_on(reload, parts, core))
-        self._spawn(_record_uses(core.cache))
+        if metrics_socket and wiring.serve_metrics:
+            cleanup.callback((await wiring.serve_metrics(metrics_socket, admin.report)).close)
+        if wiring.new_tor_control:
+            self._spawn(wiring.new_tor_control(admin.forget_identity, admin.add_virtual_ranges).run())
+        if wiring.shared:
+            self._spawn(wiring.shared.run())
+            await wiring.shared.first_attempt()
+        self._spawn(self._reload_on(reload, wiring, dispatcher))
+        self._spawn(_record_uses(dispatcher.cache))
         self._spawn(systemd.feed_watchdog())
 
         _calm_the_collector()
@@ -127,14 +131,16 @@ class _Daemon:
         await upkeep.start()
         return store
 
-    async def _listen(self, listening: list[socket.socket], core: Core, parts: Parts) -> None:
+    async def _listen(self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring) -> None:
         access = Access(Networks(self._settings.allow) if self._settings.allow else PRIVATE)
-        tcp = TcpServer(core, access)
+        tcp = TcpServer(dispatcher, access)
         self._cleanup.callback(tcp.close)
         for own in listening:
             if own.type == socket.SOCK_DGRAM:
                 self._cleanup.callback(
-                    UdpServer(own, core, access, parts.hit_loop, parts.upstreams.shared_channels).close
+                    UdpServer(
+                        own, dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels
+                    ).close
                 )
             elif not self._settings.no_tcp:
                 await tcp.serve(own)
@@ -147,19 +153,19 @@ class _Daemon:
         except OSError as error:
             log.warning("no control socket (%s), so commands on the database need it stopped", error.strerror)
 
-    async def _reload_on(self, reload: asyncio.Event, parts: Parts, core: Core) -> None:
+    async def _reload_on(self, reload: asyncio.Event, wiring: Wiring, dispatcher: Dispatcher) -> None:
         while True:
             await reload.wait()
             reload.clear()
             if self._events:
                 self._events.reopen()
             try:
-                local = await asyncio.to_thread(parts.load_local_data)
+                local = await asyncio.to_thread(wiring.load_local_data)
             except UserError as error:
                 log.warning("%s; the old local data stays in use", error)
             else:
                 if local is not None:
-                    core.set_local(local)
+                    dispatcher.set_local(local)
                     log.info("reloaded the local data: %d names", len(local))
 
     def _spawn(self, work: Coroutine[Any, Any, Any]) -> None:

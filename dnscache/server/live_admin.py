@@ -11,13 +11,14 @@ from dnscache.cache.patterns import Patterns
 from dnscache.control.admin import Admin
 from dnscache.errors import UserError
 from dnscache.networks import Network
-from dnscache.resolver.core import Core
+from dnscache.resolver.dispatcher import Dispatcher
+from dnscache.server.report import serving_report
 from dnscache.store import keys
-from dnscache.store.level import LevelStore
+from dnscache.store.leveldb.store import LevelStore
 from dnscache.upstream.pool import Server
 
 if TYPE_CHECKING:
-    from dnscache.store.shared import RedisStore
+    from dnscache.store.redis import RedisStore
 
 log = logging.getLogger("dnscache")
 
@@ -26,50 +27,38 @@ class LiveAdmin(Admin):
     def __init__(
         self,
         store: LevelStore,
-        core: Core,
+        dispatcher: Dispatcher,
         servers: Collection[Server],
         hit_loop: str,
         shared: "RedisStore | None",
     ) -> None:
-        super().__init__(store, core.cache)
-        self._core = core
+        super().__init__(store, dispatcher.cache)
+        self._dispatcher = dispatcher
         self._servers = servers
         self._hit_loop = hit_loop
         self._shared = shared
-        self._configured = core.cache.policy
+        self._configured = dispatcher.cache.policy
         self._tasks: set[asyncio.Task[None]] = set()
         store.put(keys.POLICY, self._configured.encode())
         if shared:
             shared.on_flush = self.flush_here
 
     def report(self) -> dict[str, Any]:
-        stats = self._core.stats
-        return super().report() | {
-            "running": True,
-            "hit_loop": self._hit_loop,
-            "max_entries": self._store.max_entries,
-            "evictions": self._store.evictions,
-            "store_problem": self._store.problem,
-            "queries": stats.queries,
-            "pending_lookups": len(self._core.fetcher.pending.jobs),
-            "upstream_queries": stats.upstream_queries,
-            "upstream_failures": stats.upstream_failures,
-            "upstream_latency": {"counts": stats.latency_counts, "sum": stats.latency_sum},
-            "upstreams": [
-                {"address": server.name, "answering": not server.is_down, "latency": server.latency}
-                for server in self._servers
-            ],
-            "disagreeing_responses": stats.disagreeing_responses,
-            "bogus_answers": stats.bogus_answers,
-            "shared_hits": stats.shared_hits,
-            "dropped_events": stats.dropped_events,
-        }
+        return (
+            super().report()
+            | serving_report(self._dispatcher, self._servers, self._hit_loop)
+            | {
+                "max_entries": self._store.max_entries,
+                "evictions": self._store.evictions,
+                "store_problem": self._store.problem,
+            }
+        )
 
     async def flush(self, texts: list[str]) -> dict[str, Any]:
         if self._shared is None:
             return await super().flush(texts)
         patterns = Patterns(texts)
-        self._core.fetcher.forget(patterns.matches)
+        self._dispatcher.fetcher.forget(patterns.matches)
         is_sent = await self._shared.flush(texts, patterns.matches)
         return await super().flush(texts) | {"is_still_shared": not is_sent}
 
@@ -104,6 +93,6 @@ class LiveAdmin(Admin):
             log.warning("a flush did not finish: %s", error)
 
     def _forget(self, patterns: Patterns) -> None:
-        self._core.fetcher.forget(patterns.matches)
+        self._dispatcher.fetcher.forget(patterns.matches)
         if self._shared:
             self._shared.drop_unwritten(patterns.matches)

@@ -6,9 +6,9 @@ import socket
 from collections.abc import Iterable
 
 from dnscache.errors import UserError
-from dnscache.upstream.endpoint import Address, Endpoint, as_ip, format_address
+from dnscache.transport.endpoint import Address, Endpoint, as_ip, format_address
 
-_RECEIVE_BUFFER = 4 << 20  # Bursts wait here. The kernel caps it at net.core.rmem_max.
+_RECEIVE_BUFFER = 4 << 20  # Bursts wait here. The kernel caps it at net.dispatcher.rmem_max.
 _ANY_PORT_TRIES = 64
 _REMEDIES = {
     errno.EADDRINUSE: "the port is in use; stop the program that has it, or choose another port",

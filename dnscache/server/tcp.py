@@ -4,7 +4,7 @@ import asyncio
 import socket
 from typing import cast
 
-from dnscache.resolver.core import Core
+from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
 
 IDLE_TIMEOUT = 10.0
@@ -14,8 +14,8 @@ _QUERIES_PER_TURN = 64
 
 
 class TcpServer:
-    def __init__(self, core: Core, access: Access) -> None:
-        self.core = core
+    def __init__(self, dispatcher: Dispatcher, access: Access) -> None:
+        self.dispatcher = dispatcher
         self.access = access
         self.connections: dict[_Connection, None] = {}  # The longest idle comes first.
         self._servers: list[asyncio.Server] = []
@@ -109,7 +109,7 @@ class _Connection(asyncio.Protocol):
             packet = bytes(self._buffer[2:end])
             del self._buffer[:end]
             self.unanswered += 1
-            self._server.core.handle(packet, self._respond, over_tcp=True)
+            self._server.dispatcher.handle(packet, self._respond, over_tcp=True)
         if self._has_query():
             self._transport.pause_reading()
             if self._may_answer():

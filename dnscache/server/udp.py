@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from dnscache.resolver.core import Core
+from dnscache.hits.loop import IP_PKTINFO, HitLoop, send_from
+from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
-from dnscache.server.hits import IP_PKTINFO, HitLoop, send_from
-from dnscache.upstream.udp import SharedSocketChannel
+from dnscache.transport.udp import SharedSocketChannel
 from dnscache.wire.codes import HEADER_SIZE, QR
 
 
@@ -17,13 +17,13 @@ class UdpServer:
     def __init__(
         self,
         listening: socket.socket,
-        core: Core,
+        dispatcher: Dispatcher,
         access: Access,
         hit_loop: HitLoop,
         upstreams: Sequence[SharedSocketChannel],
     ) -> None:
         self._socket = listening
-        self._core = core
+        self._dispatcher = dispatcher
         self._access = access
         self._hit_loop = hit_loop.serve
         self._upstreams = upstreams
@@ -40,19 +40,24 @@ class UdpServer:
         self._loop.remove_reader(self._socket)
 
     def _on_readable(self) -> None:
-        core, cache = self._core, self._core.cache
+        dispatcher, cache = self._dispatcher, self._dispatcher.cache
         fresh, stale, others = self._hit_loop(
-            self._socket, self._is_wildcard, cache.ready.table, self._access.known, cache.used, core.clock()
+            self._socket,
+            self._is_wildcard,
+            cache.ready.table,
+            self._access.known,
+            cache.used,
+            dispatcher.clock(),
         )
-        core.stats.queries["fresh"] += fresh
-        core.stats.queries["stale"] += stale
+        dispatcher.stats.queries["fresh"] += fresh
+        dispatcher.stats.queries["stale"] += stale
         for packet, sender, info in others:
             try:
                 if len(packet) >= HEADER_SIZE and packet[2] << 8 & QR:
                     for upstream in self._upstreams:
                         upstream.deliver(packet, sender)
                 elif self._access.admits(sender[0]):
-                    core.handle(packet, partial(self._send, sender, info))
+                    dispatcher.handle(packet, partial(self._send, sender, info))
             except Exception as error:  # One packet must not cost the rest of the batch their replies.
                 self._loop.call_exception_handler({"message": "a packet was dropped", "exception": error})
 

@@ -7,6 +7,7 @@ from dnscache.wire.codes import AAAA, IN, A
 from dnscache.wire.message import Question
 
 POLICY = b"\0#policy"
+REFUSALS = b"\0#refusals"  # The types that each server has answered with NOTIMP.
 STATE = b"\0#state"
 KEPT = b"\0k"
 MESSAGES = b"\0m"

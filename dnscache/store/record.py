@@ -9,7 +9,7 @@ from dnscache.store.entry import Entry
 from dnscache.wire.codes import AAAA, IN, SOA, A
 from dnscache.wire.message import Question, Record
 from dnscache.wire.names import is_name
-from dnscache.wire.scan import NAME_LAYOUTS, split_data
+from dnscache.wire.scan import NAME_LAYOUTS, names_in, split_data
 
 ADDRESS_SIZES = {A: 4, AAAA: 16}
 _FAMILIES = {A: "a4", AAAA: "a6"}
@@ -123,6 +123,16 @@ def encode_entry(entry: Entry) -> bytes:
     fields |= {name: value for name, value in optional.items() if value}
     _add_facts(fields, entry)
     return cbor2.dumps(fields)
+
+
+def names_mentioned(key: bytes, value: bytes) -> set[bytes]:
+    """Every name that an entry's record gives away, in lower case."""
+    found = set()
+    for question in keys.questions_at(key):
+        found.add(question.name)
+        if entry := decode(question, value):
+            found.update(names_in((*entry.answers, *entry.authority)), (rrset.name for rrset in entry.rrsets))
+    return found
 
 
 def newest_time(key: bytes, value: bytes) -> int:

@@ -1,1 +1,1 @@
-"""A file per transport; retries and the choice of server apart from them."""
+"""Whom to ask, and when to ask again: health, routes, resends and second opinions."""

@@ -4,7 +4,7 @@ import asyncio
 from typing import NamedTuple, Protocol
 
 from dnscache.stats import Stats
-from dnscache.upstream.channel import LATEST_REPLY, Channel, Sent
+from dnscache.transport.channel import LATEST_REPLY, Channel, Sent
 from dnscache.upstream.pool import Path, Pool
 from dnscache.wire.codes import NOTIMP, RCODE, REFUSED, SERVFAIL
 from dnscache.wire.message import Message

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from dnscache.errors import printable
-from dnscache.upstream.channel import Channel
+from dnscache.transport.channel import Channel
 
 log = logging.getLogger("dnscache.health")
 

@@ -25,7 +25,7 @@ def test_flags_beat_variables_which_beat_the_file(load):
     variables = {"DNSCACHE_MIN_TTL": "2", "DNSCACHE_NEG_TTL": "2", "DNSCACHE_PREFETCH": "no"}
     settings = load(text, "--min-ttl", "3", "--allow", "::1", **variables)
     assert (settings.min_ttl, settings.neg_ttl, settings.max_ttl, settings.prefetch) == (3, 2, 100, False)
-    assert (settings.listen, [str(network) for network in settings.allow]) == (("::1", 53), ["::1/128"])
+    assert (settings.listen, [str(network) for network in settings.allow]) == ((("::1", 53),), ["::1/128"])
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ import dns.rcode
 import pytest
 
 from dnscache.dnssec.anchors import load_anchors
-from dnscache.dnssec.validator import Status, Validator
+from dnscache.dnssec.validation.validator import Status, Validator
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack
 from dnscache.wire.message import Question

@@ -2,8 +2,8 @@ import asyncio
 
 import pytest
 
-from dnscache.dnssec import keycache
-from dnscache.dnssec.validator import Status
+from dnscache.dnssec.validation import keycache
+from dnscache.dnssec.validation.validator import Status
 from tests.dnssec.world import ADDRESS, KEY, ROOT_KEY, START, World, signed
 
 ANSWER = signed(ADDRESS)

@@ -10,7 +10,7 @@ import dns.rrset
 import pytest
 
 from dnscache.dnssec import crypto, generate_key, make_ds
-from dnscache.dnssec.validator import Status
+from dnscache.dnssec.validation.validator import Status
 from dnscache.wire import codes
 from dnscache.wire.build import pack
 from dnscache.wire.scan import parse

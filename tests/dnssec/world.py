@@ -8,7 +8,7 @@ import dns.rcode
 import dns.rrset
 
 from dnscache.dnssec import generate_key, make_ds, sign
-from dnscache.dnssec.validator import Validator
+from dnscache.dnssec.validation.validator import Validator
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
 

@@ -260,5 +260,5 @@ def test_a_negative_that_was_evicted_from_the_store_can_still_be_removed(start):
     world = start(in_turn(says(), address(IP)))
     world.ask("a.test")
     world.store.clear()
-    world.core.cache.remove(Question(b"\1a\4test\0", A, IN))
+    world.dispatcher.cache.remove(Question(b"\1a\4test\0", A, IN))
     assert world.ask("a.test").data == [IP]

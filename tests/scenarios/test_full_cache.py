@@ -42,7 +42,7 @@ def test_other_types_get_what_addresses_get(start):
     assert [client.reply().ttl for client in clients] == [100, 100]
     world.wait(40)
     assert [world.ask("a.test", "MX").ttl for _ in range(3)] == [60] * 3
-    assert (len(world.upstream.asked), len(world.core.cache.ready.table)) == (1, 1)
+    assert (len(world.upstream.asked), len(world.dispatcher.cache.ready.table)) == (1, 1)
     world.restart(*options)
     world.wait(61)
     world.upstream.behaviour = mx("new.test", after=1)
@@ -255,7 +255,7 @@ def test_a_name_that_became_local_is_not_prefetched(local, tmp_path):
     for _ in range(2):
         local.ask("a.test")
     (tmp_path / "hosts").write_text("0.0.0.0 a.test\n")
-    local.core.set_local(local.parts.load_local_data())
+    local.dispatcher.set_local(local.wiring.load_local_data())
     local.wait(100)
     assert len(local.upstream.asked) == 1
 
@@ -264,7 +264,7 @@ def test_reloaded_local_data_wins_over_a_ready_reply(local, tmp_path):
     for _ in range(3):
         local.ask("a.test")
     (tmp_path / "hosts").write_text("0.0.0.0 a.test\n")
-    local.core.set_local(local.parts.load_local_data())
+    local.dispatcher.set_local(local.wiring.load_local_data())
     assert local.ask("a.test").data == ["0.0.0.0"]
 
 

@@ -244,7 +244,7 @@ def test_any_bytes_may_be_in_a_label_and_names_do_not_collide(start):
 def test_hits_are_served_when_no_lookup_has_room(start):
     world = start(in_turn(address(IP, ttl=1), silence))
     world.ask("known.test")
-    world.core.fetcher.pending.capacity = 3
+    world.dispatcher.fetcher.pending.capacity = 3
     waiting = [world.send(f"n{number}.test") for number in range(3)]
     world.wait(2)
     replies = [world.ask(*question) for question in (["new.test"], ["new.test", "MX"], ["known.test"])]
@@ -261,7 +261,7 @@ def test_hits_are_served_when_no_lookup_has_room(start):
 def test_a_forgotten_lookup_answers_but_teaches_nothing(start):
     world = start(address(IP, after=1))
     client = world.send("a.test")
-    world.core.fetcher.forget(lambda name: True)
+    world.dispatcher.fetcher.forget(lambda name: True)
     assert (client.reply().data, world.store) == ([IP], {})
 
 
@@ -271,7 +271,7 @@ def test_a_forgotten_refresh_is_not_sent_again(start):
     world.wait(61)
     world.ask("a.test")
     world.wait(0.1)
-    world.core.fetcher.forget(lambda name: True)
+    world.dispatcher.fetcher.forget(lambda name: True)
     world.wait(20)
     assert len(world.upstream.asked) == 2
 

@@ -15,10 +15,11 @@ from dnscache.cache.cache import Cache
 from dnscache.cache.policy import Policy
 from dnscache.control.admin import Admin
 from dnscache.errors import UserError
-from dnscache.store import folder, keys, upkeep
-from dnscache.store.folder import DatabaseInUse, Folder
-from dnscache.store.level import LevelStore
-from dnscache.store.rewrite import rewrite
+from dnscache.store import keys
+from dnscache.store.leveldb import folder, upkeep
+from dnscache.store.leveldb.folder import DatabaseInUse, Folder
+from dnscache.store.leveldb.rewrite import rewrite
+from dnscache.store.leveldb.store import LevelStore
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, IN, A
 from dnscache.wire.message import Question

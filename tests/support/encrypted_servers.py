@@ -15,9 +15,9 @@ from h2.config import H2Configuration
 from h2.connection import H2Connection
 from h2.settings import Settings
 
-from dnscache.upstream.connection import Timeouts
-from dnscache.upstream.endpoint import parse_endpoint
-from dnscache.upstream.transports import open_transport
+from dnscache.transport.connect import open_transport
+from dnscache.transport.connection import Timeouts
+from dnscache.transport.endpoint import parse_endpoint
 from tests.support.certificates import Authority, server_context
 
 ENCRYPTED = ("tls", "https", "quic")

@@ -3,12 +3,12 @@
 import io
 from collections import Counter
 
-from dnscache.cache import lessons, listing
+from dnscache.cache import imported, listing
 from dnscache.cache.cache import Cache
 from dnscache.cache.policy import Policy
 from dnscache.errors import UserError
-from dnscache.formats.importing import read_lessons
-from dnscache.formats.packet_cache_writer import Export
+from dnscache.formats.importing import read_entries
+from dnscache.formats.packet_cache.writer import Export
 from dnscache.records import data_to_text
 from dnscache.store.bounded import BoundedStore
 from dnscache.wire import codes, names
@@ -29,8 +29,8 @@ class Imported:
             self.warnings.append(text)
 
         file = io.BytesIO(data.encode() if isinstance(data, str) else data)
-        batches = read_lessons(file, "file", warn, EPOCH, **details).batches()
-        return sum((lessons.apply_all(self.cache, batch, overwrite, EPOCH) for batch in batches), Counter())
+        batches = read_entries(file, "file", warn, EPOCH, **details).batches()
+        return sum((imported.apply_all(self.cache, batch, overwrite, EPOCH) for batch in batches), Counter())
 
     def entries(self):
         found = listing.answers(self.store, self.cache.policy)

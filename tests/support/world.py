@@ -14,9 +14,9 @@ from dnscache.cli.serve import make_parser
 from dnscache.config import sources
 from dnscache.networks import PRIVATE
 from dnscache.server.access import Access
-from dnscache.server.parts import Parts
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
+from dnscache.server.wiring import Wiring
 from dnscache.stats import Stats
 from tests.support.upstream import FakeUpstream, bind_udp_and_tcp, stop_loop
 
@@ -147,17 +147,19 @@ class World:
         udp, tcp = bind_udp_and_tcp()
         self.address = udp.getsockname()
         self.stats = Stats()
-        self.parts = parts = Parts(settings, self.stats, [udp, tcp], None)
-        self.core = parts.make_core(self.store, self.now)
+        self.wiring = wiring = Wiring(settings, self.stats, [udp, tcp], None)
+        self.dispatcher = wiring.make_dispatcher(self.store, self.now)
         access = Access(PRIVATE)
-        udp_server = UdpServer(udp, self.core, access, parts.hit_loop, parts.upstreams.shared_channels)
-        tcp_server = TcpServer(self.core, access)
+        udp_server = UdpServer(
+            udp, self.dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels
+        )
+        tcp_server = TcpServer(self.dispatcher, access)
         await tcp_server.serve(tcp)
         self._closers = [
             udp_server.close,
             tcp_server.close,
-            self.core.close,
-            parts.upstreams.close,
+            self.dispatcher.close,
+            wiring.upstreams.close,
             udp.close,
         ]
 

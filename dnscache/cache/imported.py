@@ -1,0 +1,111 @@
+"""Answers that come from a file, and the entries of a file that the cache cannot represent."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cbor2
+
+from dnscache.cache.cache import Cache
+from dnscache.store import keys, record
+from dnscache.store.entry import Entry
+from dnscache.wire.message import Question, Record
+
+LEARNED, KEPT, SKIPPED = "learned", "kept", "skipped"
+
+
+class Kept(NamedTuple):
+    """An entry of a packet cache, held as it came so that the next export has it."""
+
+    text: str
+    names: Sequence[bytes]  # What it is about, for `flush`.
+    digest: bytes = b""  # Of the text: its key.
+
+    @classmethod
+    def decode(cls, value: bytes) -> "Kept | None":
+        fields = record.decode_map(value)
+        text, names = fields.get("json"), fields.get("names")
+        return cls(text, names) if isinstance(text, str) and isinstance(names, list) else None
+
+
+class ImportedEntry(NamedTuple):
+    """One entry of a file."""
+
+    question: Question | None = None
+    answer: Entry | None = None
+    original: Kept | None = None
+    # The original is wanted only if the daemon is not set to cache this type.
+    is_either_or: bool = False
+    is_expired: bool = False
+
+    def to_plain(self) -> tuple[object, ...]:
+        """As plain values, which can be spooled and can cross the control socket."""
+        question, entry, original, *switches = self
+        answer = None
+        if entry is not None:
+            sections = [[tuple(record) for record in section] for section in (entry.answers, entry.authority)]
+            flags = entry.negative, entry.nxdomain, entry.signed, entry.upstream_ad
+            answer = (entry.learned_at, entry.ttl, *sections, *flags)
+        return question and tuple(question), answer, original and tuple(original), *switches
+
+    @classmethod
+    def revive(cls, plain: Sequence[Any]) -> "ImportedEntry":
+        """Trust is not carried over: a file's AA must not outrank what the upstream says later."""
+        question, answer, original, *switches = plain
+        entry = None
+        if answer is not None:
+            learned_at, ttl, answers, authority, negative, nxdomain, signed, upstream_ad = answer
+            answers, authority = [Record(*r) for r in answers], [Record(*r) for r in authority]
+            entry = Entry(
+                learned_at, ttl, answers, authority, negative, nxdomain, signed, upstream_ad=upstream_ad
+            )
+        return cls(question and Question(*question), entry, original and Kept(*original), *switches)
+
+
+def apply_all(cache: Cache, batch: Sequence[Sequence[Any]], overwrite: bool, now: float) -> Counter[str]:
+    return Counter(
+        outcome for fields in batch for outcome in _apply(cache, ImportedEntry.revive(fields), overwrite, now)
+    )
+
+
+def _apply(cache: Cache, lesson: ImportedEntry, overwrite: bool, now: float) -> list[str]:
+    """What became of it: learned, kept, both, or skipped."""
+    question, entry, original, is_either_or, is_expired = lesson
+    if question and is_either_or:
+        entry, original = (entry, None) if cache.policy.caches(question) else (None, original)
+    if question and entry and not cache.policy.may_store(question, entry):
+        return [SKIPPED]
+    outcomes = []
+    if question and entry and _learn(cache, question, entry, overwrite, is_expired, now):
+        outcomes.append(LEARNED)
+    if original and _keep(cache, original):
+        outcomes.append(KEPT)
+    return outcomes or [SKIPPED]
+
+
+def _learn(
+    cache: Cache, question: Question, new: Entry, overwrite: bool, is_expired: bool, now: float
+) -> bool:
+    entry = cache.policy.without_private(question, new)
+    if entry.negative != new.negative:
+        return False
+    if is_expired:
+        entry.learned_at, entry.expired = max(now - entry.ttl, 0), True
+    if old := cache.read(question):
+        if keys.is_address(question) and old.negative != entry.negative:
+            if entry.negative:
+                return False
+        elif not overwrite:
+            return False
+    cache.write(question, entry, now)
+    return True
+
+
+def _keep(cache: Cache, original: Kept) -> bool:
+    if not all(cache.policy.may_store_name(name) for name in original.names):
+        return False
+    key = keys.KEPT + original.digest
+    if cache.store.get(key) is not None:
+        return False
+    cache.store.put(key, cbor2.dumps({"json": original.text, "names": list(original.names)}))
+    return True

@@ -1,0 +1,130 @@
+"""Check the signatures of RRsets against the trusted keys of their zone."""
+
+import asyncio
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from dns.rdtypes.ANY.DNSKEY import DNSKEY
+from dns.rdtypes.ANY.RRSIG import RRSIG
+
+from dnscache.dnssec import crypto
+from dnscache.dnssec.validation.budget import Budget
+from dnscache.dnssec.validation.rrsets import RRset, to_name
+from dnscache.dnssec.validation.verdict import (
+    DNSKEY_MISSING,
+    DNSSEC_BOGUS,
+    RRSIGS_MISSING,
+    SIGNATURE_EXPIRED,
+    SIGNATURE_NOT_YET_VALID,
+    BogusError,
+)
+from dnscache.wire.message import Record
+from dnscache.wire.names import is_under, labels, suffixes
+
+_SLOW_CLOCK = 3600  # A signature may start this far ahead. There is no such grace at its end.
+_MAX_RECORDS_ON_LOOP = 16
+
+Candidate = tuple[Record, RRSIG, DNSKEY]
+
+
+@dataclass(frozen=True)
+class Zone:
+    name: bytes
+    keys: Mapping[tuple[int, int], Sequence[DNSKEY]]  # By algorithm and key tag.
+    secure_until: float
+
+
+@dataclass(frozen=True)
+class Checked:
+    records: list[Record]  # The RRset, then its valid signatures, with the TTL that they allow.
+    wildcard_parent: bytes | None  # If a wildcard made the RRset, which still needs a proof.
+
+
+class Checker:
+    """Does the checks for one reply, and remembers how long their result holds."""
+
+    def __init__(self, now: float, budget: Budget):
+        self.budget = budget
+        self.secure_until = math.inf
+        self.ttl = math.inf
+        self._now = now
+
+    async def check(self, rrset: RRset, zone: Zone, allow_wildcard: bool = False) -> Checked:
+        """Raises BogusError."""
+        self.budget.rrsets.spend()
+        await asyncio.sleep(0)
+        candidates = self._candidates(rrset, zone, allow_wildcard)
+        for record, signature, key in candidates:
+            if await _matches(rrset, signature, key):
+                valid = {record: signature}
+                break
+            self.budget.failures.spend()
+        else:
+            raise self._explain(rrset, zone)
+        # A client that validates for itself may need another signature than the one that convinced us.
+        for record, spare, key in islice(candidates, self.budget.spare_checks):
+            self.budget.spare_checks -= 1
+            if record not in valid and spare.labels == signature.labels and await _matches(rrset, spare, key):
+                valid[record] = spare
+        return Checked(self._accept(rrset, zone, valid), _wildcard_parent(rrset.name, signature))
+
+    def _candidates(self, rrset: RRset, zone: Zone, allow_wildcard: bool) -> Iterator[Candidate]:
+        depths = range(len(labels(zone.name)), len(labels(rrset.name)) + 1)
+        for record, signature in _signed_by(zone, rrset):
+            if not signature.inception - _SLOW_CLOCK <= self._now < signature.expiration:
+                continue
+            if signature.labels in depths and (allow_wildcard or not _wildcard_parent(rrset.name, signature)):
+                for key in zone.keys.get((signature.algorithm, signature.key_tag), ()):
+                    yield record, signature, key
+
+    def _accept(self, rrset: RRset, zone: Zone, valid: dict[Record, RRSIG]) -> list[Record]:
+        records = [*rrset.records, *valid]
+        expiration = min(signature.expiration for signature in valid.values())
+        # RFC 4035 section 5.3.3.
+        ttl = min(
+            int(expiration - self._now),
+            *(signature.original_ttl for signature in valid.values()),
+            *(record.ttl for record in records),
+        )
+        self.secure_until = min(self.secure_until, zone.secure_until, expiration)
+        self.ttl = min(self.ttl, ttl)
+        return [record if record.ttl == ttl else record._replace(ttl=ttl) for record in records]
+
+    def _explain(self, rrset: RRset, zone: Zone) -> BogusError:
+        signatures = [signature for _, signature in _signed_by(zone, rrset)]
+        if not signatures:
+            return BogusError(RRSIGS_MISSING, "records of a signed zone came without its signature")
+        signatures = [each for each in signatures if (each.algorithm, each.key_tag) in zone.keys]
+        if not signatures:
+            return BogusError(DNSKEY_MISSING, "no trusted key of the zone made the signature")
+        if all(signature.expiration <= self._now for signature in signatures):
+            return BogusError(SIGNATURE_EXPIRED, "a signature has expired")
+        if all(signature.inception - _SLOW_CLOCK > self._now for signature in signatures):
+            return BogusError(SIGNATURE_NOT_YET_VALID, "a signature is not valid yet")
+        return BogusError(DNSSEC_BOGUS, "a signature does not match its records")
+
+
+def _signed_by(zone: Zone, rrset: RRset) -> list[tuple[Record, RRSIG]]:
+    if not is_under(rrset.name, zone.name):
+        return []
+    return [pair for pair in rrset.signatures if pair[1].signer.to_digestable() == zone.name]
+
+
+def _wildcard_parent(owner: bytes, signature: RRSIG) -> bytes | None:
+    source = list(suffixes(owner))[-1 - int(signature.labels)]
+    return None if owner in (source, b"\1*" + source) else source
+
+
+async def _matches(rrset: RRset, signature: RRSIG, key: DNSKEY) -> bool:
+    def check() -> bool:
+        data = rrset.signed_data
+        return data is not None and crypto.matches(to_name(rrset.name), data, signature, key)
+
+    # One check is under a millisecond, and cache hits get their turn before each. The canonical
+    # form of a large RRset takes longer and cannot be made in steps.
+    if len(rrset.records) > _MAX_RECORDS_ON_LOOP:
+        return await asyncio.to_thread(check)
+    await asyncio.sleep(0)
+    return check()

@@ -1,0 +1,124 @@
+"""One link of the chain of trust: from a zone's keys to what lies one label below."""
+
+import asyncio
+import math
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
+
+from dns.rdtypes.ANY.DNSKEY import DNSKEY
+from dns.rdtypes.ANY.DS import DS
+
+from dnscache.dnssec import crypto
+from dnscache.dnssec.keys import key_tag
+from dnscache.dnssec.validation.authority import Authority
+from dnscache.dnssec.validation.checker import Checker, Zone
+from dnscache.dnssec.validation.proof import Absence
+from dnscache.dnssec.validation.rrsets import Data, RRset, decode, group, parent, to_name
+from dnscache.dnssec.validation.verdict import (
+    DNSKEY_MISSING,
+    DNSSEC_BOGUS,
+    NO_REACHABLE_AUTHORITY,
+    RRSIGS_MISSING,
+    UNSUPPORTED_ALGORITHM,
+    UNSUPPORTED_DIGEST,
+    BogusError,
+    Insecure,
+)
+from dnscache.wire import codes
+from dnscache.wire.message import Message, Question
+from dnscache.wire.names import is_under, suffixes
+from dnscache.wire.scan import WireError, parse
+
+Fetch = Callable[[Question], Awaitable[bytes]]
+Link = Zone | Insecure | None  # A signed zone starts at the name, an unsigned one does, or none does.
+
+_MAX_KEYS = 32  # In one DNSKEY or DS RRset.
+
+
+async def ask(fetch: Fetch, name: bytes, kind: int) -> Message | None:
+    """None if no readable reply came."""
+    try:
+        return parse(await fetch(Question(name, kind, codes.IN)))
+    except (OSError, WireError):
+        return None
+
+
+async def from_anchor(name: bytes, anchor: Sequence[DS], reply: Message | None, checker: Checker) -> Zone:
+    if reply and reply.rcode in (codes.NOTIMP, codes.FORMERR):
+        raise BogusError(DNSKEY_MISSING, "the upstream does not answer DNSKEY queries", True)
+    reply = _usable(reply, codes.DNSKEY)
+    if not any(record.type == codes.RRSIG for record in (*reply.answers, *reply.authority)):
+        raise BogusError(RRSIGS_MISSING, "the upstream sends no signatures", True)
+    return await from_digests(name, anchor, reply, checker)
+
+
+async def delegation(
+    name: bytes, above: Zone, reply: Message | None, checker: Checker
+) -> list[DS] | Insecure | None:
+    """What the reply to a DS query proves about the name."""
+    reply = _usable(reply, codes.DS)
+    answers = group(reply.answers)
+    if rrset := answers.get((name, codes.DS)):
+        await checker.check(rrset, above)
+        return _supported(await _decode_all(rrset, DS))
+    aliases = [(owner, codes.DNAME) for owner in suffixes(parent(name)) if is_under(owner, above.name)]
+    for key in (*aliases, (name, codes.CNAME)):
+        if key in answers:  # An alias is never a zone cut.
+            await checker.check(answers[key], above, allow_wildcard=True)
+            return None
+    absence = await Authority(group(reply.authority), checker).deny(above, name, codes.DS, reply.rcode)
+    if absence is Absence.TYPE_AT_DELEGATION:
+        return Insecure("the zone is unsigned")
+    return absence if isinstance(absence, Insecure) else None
+
+
+async def from_digests(name: bytes, digests: Sequence[DS], reply: Message | None, checker: Checker) -> Zone:
+    """The zone's keys, if one that the digests vouch for has signed them."""
+    rrset = group(_usable(reply, codes.DNSKEY).answers).get((name, codes.DNSKEY))
+    if rrset is None:
+        raise BogusError(DNSKEY_MISSING, "a signed zone came without its keys")
+    keys: dict[tuple[int, int], list[DNSKEY]] = {}
+    vouched: dict[tuple[int, int], list[DNSKEY]] = {}
+    owner = to_name(name)
+    for key in filter(crypto.is_usable, await _decode_all(rrset, DNSKEY)):
+        await asyncio.sleep(0)
+        identity = (key.algorithm, key_tag(key))
+        keys.setdefault(identity, []).append(key)
+        wanted = {(ds.digest_type, ds.digest) for ds in digests if (ds.algorithm, ds.key_tag) == identity}
+        kinds = {kind for kind, _ in wanted}
+        if any((kind, crypto.digest(owner, key, kind).digest) in wanted for kind in kinds):
+            vouched.setdefault(identity, []).append(key)
+    if not vouched:
+        raise BogusError(DNSKEY_MISSING, "no key of the zone matches its DS records or trust anchor")
+    zone = Zone(name, vouched, math.inf)
+    await checker.check(rrset, zone)
+    return replace(zone, keys=keys, secure_until=checker.secure_until)
+
+
+def _usable(reply: Message | None, kind: int) -> Message:
+    query = f"a {codes.type_name(kind)} query"
+    if reply is None:
+        raise BogusError(NO_REACHABLE_AUTHORITY, f"the upstream gave no readable reply to {query}")
+    if reply.rcode not in (codes.NOERROR, codes.NXDOMAIN):
+        error = DNSKEY_MISSING if kind == codes.DNSKEY else NO_REACHABLE_AUTHORITY
+        raise BogusError(error, f"the upstream answered {query} with {codes.rcode_name(reply.rcode)}")
+    return reply
+
+
+async def _decode_all(rrset: RRset, expected: type[Data]) -> list[Data]:
+    if len(rrset.records) > _MAX_KEYS:
+        raise BogusError(DNSSEC_BOGUS, f"a zone has too many {codes.type_name(rrset.type)} records")
+    await asyncio.sleep(0)
+    return [data for record in rrset.records if (data := decode(record, expected)) is not None]
+
+
+def _supported(digests: list[DS]) -> list[DS] | Insecure:
+    """A zone that we have no means to check counts as unsigned (RFC 4035 section 5.2)."""
+    if not digests:
+        raise BogusError(DNSSEC_BOGUS, "a zone's DS records are malformed")
+    if supported := [ds for ds in digests if crypto.is_supported(ds)]:
+        # SHA-1 counts only where there is nothing better (RFC 4509 section 3).
+        return [ds for ds in supported if ds.digest_type != crypto.SHA1] or supported
+    if any(ds.algorithm in crypto.VERIFIED_ALGORITHMS for ds in digests):
+        return Insecure("the zone's DS records use an unsupported digest", UNSUPPORTED_DIGEST)
+    return Insecure("the zone is signed with an unsupported algorithm", UNSUPPORTED_ALGORITHM)

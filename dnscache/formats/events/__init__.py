@@ -1,0 +1,1 @@
+"""The log of upstream queries and responses, as JSON lines."""

@@ -1,0 +1,1 @@
+"""The JSON packet-cache format."""

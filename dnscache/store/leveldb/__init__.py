@@ -1,0 +1,1 @@
+"""The LevelDB store: its folder, its states, the order of eviction, and rewriting."""

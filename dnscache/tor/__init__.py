@@ -1,0 +1,1 @@
+"""The control port, identities, and whatever else is true of Tor alone."""

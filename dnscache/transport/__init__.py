@@ -1,0 +1,1 @@
+"""The ways to reach one server. Nothing here decides whom to ask, or when to ask again."""

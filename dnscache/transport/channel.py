@@ -1,0 +1,76 @@
+"""One way to reach one server. Callbacks, not tasks: a task would double the cost of a miss."""
+
+import asyncio
+from typing import Protocol
+
+from dnscache.transport.protocol import Upstream
+from dnscache.wire.scan import is_reply_to
+
+# How long a query that is no use any more stays open, to be timed and to show duplicates.
+GRACE = 3.0
+# Tor can answer this late.
+LATEST_REPLY = 135.0
+
+
+class Listener(Protocol):
+    def on_reply(self, reply: bytes) -> None:
+        """A reply that matches the query, whatever its ID. A duplicate is another call."""
+        ...
+
+    def on_error(self, error: OSError) -> None: ...
+
+
+class Sent(Protocol):
+    def release(self) -> None:
+        """The reply is not needed any more. It may still be reported for a while."""
+        ...
+
+
+class Channel(Protocol):
+    is_lossy: bool
+
+    def send(self, query: bytes, listener: Listener) -> Sent:
+        """The listener is never called before this returns."""
+        ...
+
+    def close(self) -> None: ...
+
+
+class UpstreamChannel:
+    """A channel over anything with an `exchange` coroutine."""
+
+    def __init__(self, upstream: Upstream, is_lossy: bool = False) -> None:
+        self.is_lossy = is_lossy
+        self._upstream = upstream
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def send(self, query: bytes, listener: Listener) -> Sent:
+        task = asyncio.create_task(self._exchange(query, listener))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return _Running(task)
+
+    def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+
+    async def _exchange(self, query: bytes, listener: Listener) -> None:
+        try:
+            reply = await self._upstream.exchange(query)
+        except OSError as error:
+            listener.on_error(error)
+            return
+        if is_reply_to(reply, query):
+            listener.on_reply(reply)
+        else:
+            listener.on_error(OSError("the reply does not match the query"))
+
+
+class _Running:
+    def __init__(self, task: asyncio.Task[None]) -> None:
+        self._task = task
+
+    def release(self) -> None:
+        if not self._task.done():
+            timer = self._task.get_loop().call_later(GRACE, self._task.cancel)
+            self._task.add_done_callback(lambda _: timer.cancel())

@@ -1,0 +1,176 @@
+"""DNS over HTTPS (RFC 8484): POST requests on HTTP/2."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.errors import ErrorCodes
+from h2.exceptions import H2Error, NoAvailableStreamIDError
+from h2.settings import SettingCodes, Settings
+
+from dnscache.errors import printable
+from dnscache.transport.connection import QueryLostError, Timeouts
+from dnscache.transport.endpoint import Endpoint, format_address
+from dnscache.transport.protocol import Observer
+from dnscache.transport.stream import SocketConnection
+from dnscache.wire.build import pack
+from dnscache.wire.codes import MAX_MESSAGE_SIZE
+from dnscache.wire.scan import WireError, parse
+
+ALPN = "h2"
+MAX_STREAMS = 100  # What a server should allow at least, so it is safe before its settings arrive.
+_MEDIA_TYPE = "application/dns-message"
+_SETTINGS = {SettingCodes.ENABLE_PUSH: 0, SettingCodes.MAX_HEADER_LIST_SIZE: 1 << 16}
+
+
+@dataclass(slots=True)
+class _Response:
+    headers: dict[str, str] = field(default_factory=dict)
+    body: bytearray = field(default_factory=bytearray)
+
+
+class HttpsConnection(SocketConnection):
+    def __init__(self, server: Endpoint, timeouts: Timeouts, observer: Observer | None) -> None:
+        super().__init__(server, timeouts, observer)
+        self._http = H2Connection(H2Configuration(client_side=True))
+        self._http.local_settings = Settings(client=True, initial_values=_SETTINGS)
+        self._unsent: dict[int, bytes] = {}  # Bodies that flow control holds back.
+        self._responses: dict[int, _Response] = {}
+        # Nothing that would tell one user from another: no user agent and no cookies.
+        self._headers = [
+            (":method", "POST"),
+            (":scheme", "https"),
+            (":authority", format_address((server.tls_name, server.port)).removesuffix(":443")),
+            (":path", server.path),
+            ("accept", _MEDIA_TYPE),
+            ("content-type", _MEDIA_TYPE),
+        ]
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        if transport.get_extra_info("ssl_object").selected_alpn_protocol() != ALPN:
+            self.close("the server does not speak HTTP/2")
+            return
+        self._http.initiate_connection()
+        self._flush()
+
+    def data_received(self, data: bytes) -> None:
+        if self.closed_because is not None:
+            return
+        try:
+            for event in self._http.receive_data(data):
+                self._handle(event)
+            self._flush()
+        except H2Error as error:
+            # Only the class: the text may quote what the server sent, and so a name.
+            self.close(f"HTTP/2 failed: {type(error).__name__}")
+        self._send_queued()
+
+    def _handle(self, event: events.Event) -> None:
+        if isinstance(event, events.DataReceived):
+            self._http.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+        if isinstance(event, events.ConnectionTerminated):
+            self._go_away(event.last_stream_id or 0)
+        key = getattr(event, "stream_id", 0)
+        if key not in self._in_flight:
+            return
+        response = self._responses[key]
+        if isinstance(event, events.ResponseReceived):
+            response.headers = {
+                name.decode("latin-1"): text.decode("latin-1") for name, text in event.headers
+            }
+        elif isinstance(event, events.DataReceived):
+            response.body += event.data
+            if len(response.body) > MAX_MESSAGE_SIZE:
+                self._end(key, ConnectionError("the response is too long for a DNS message"))
+        elif isinstance(event, events.StreamEnded):
+            self._end(key, self._read(key, response))
+        elif isinstance(event, events.StreamReset) and event.error_code == ErrorCodes.REFUSED_STREAM:
+            self._end(key, QueryLostError("the server refused the request", may_have_arrived=False))
+        elif isinstance(event, events.StreamReset):
+            self._end(key, ConnectionError(f"the server reset the request (error {event.error_code:d})"))
+
+    def _read(self, key: int, response: _Response) -> bytes | OSError:
+        status = response.headers.get(":status", "")
+        if not status.startswith("2"):
+            return ConnectionError(f"the server answered with HTTP status {printable(status[:3])}")
+        if response.headers.get("content-type", "").partition(";")[0].strip().lower() != _MEDIA_TYPE:
+            return ConnectionError(f"the response is not {_MEDIA_TYPE}: check the path of the URL")
+        reply = bytes(response.body)
+        self._observe(key, reply)
+        return _aged(reply, response.headers.get("age", ""))
+
+    def _end(self, key: int, outcome: bytes | OSError) -> None:
+        self._conclude(key, outcome)
+        self._withdraw(key)
+
+    def _go_away(self, last_handled: int) -> None:
+        """h2 reads nothing after a GOAWAY, so even the requests that it spares must move."""
+        reason = "the server ended the HTTP/2 session"
+        for key in [key for key in self._in_flight if key > last_handled]:
+            self._settle(key, QueryLostError(reason, may_have_arrived=False))
+        self.close(reason)
+
+    def _has_room(self) -> bool:
+        limit = min(MAX_STREAMS, self._http.remote_settings.max_concurrent_streams)
+        return super()._has_room() and len(self._in_flight) < limit
+
+    def _next_key(self) -> int:
+        try:
+            return self._http.get_next_available_stream_id()
+        except NoAvailableStreamIDError:
+            return 0  # Sending on it fails, which replaces the connection.
+
+    def _send(self, key: int, query: bytes) -> None:
+        self._responses[key] = _Response()
+        self._unsent[key] = query
+        try:
+            self._http.send_headers(key, [*self._headers, ("content-length", str(len(query)))])
+            self._flush()
+        except H2Error as error:
+            self.close(f"HTTP/2 failed: {type(error).__name__}")
+
+    def _withdraw(self, key: int) -> None:
+        del self._responses[key]
+        self._unsent.pop(key, None)
+        with suppress(H2Error):  # Most streams have ended by now.
+            self._http.reset_stream(key, ErrorCodes.CANCEL)
+            self._write(self._http.data_to_send())
+
+    def _flush(self) -> None:
+        for key in list(self._unsent):
+            body = self._unsent.pop(key)
+            while body and (size := self._sendable(key)) > 0:
+                self._http.send_data(key, body[:size], end_stream=len(body) <= size)
+                body = body[size:]
+            if body:
+                self._unsent[key] = body
+        self._write(self._http.data_to_send())
+
+    def _sendable(self, key: int) -> int:
+        return min(self._http.local_flow_control_window(key), self._http.max_outbound_frame_size)
+
+    def _disconnect(self) -> None:
+        self._unsent.clear()
+        super()._disconnect()
+
+
+def _aged(reply: bytes, age: str) -> bytes:
+    """Time spent in an HTTP cache comes off the TTLs (RFC 8484, section 5.1)."""
+    seconds = int(age[:10]) if age.isascii() and age.isdigit() else 0
+    if seconds == 0:
+        return reply
+    try:
+        message = parse(reply)
+    except WireError:
+        return reply
+    if message.is_transaction_signed:
+        return reply
+    message.answers, message.authority, message.additional = (
+        [record._replace(ttl=max(0, record.ttl - seconds)) for record in section]
+        for section in (message.answers, message.authority, message.additional)
+    )
+    return pack(message)

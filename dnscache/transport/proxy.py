@@ -1,0 +1,57 @@
+"""The address of a SOCKS5 proxy."""
+
+from dataclasses import dataclass, field, replace
+from urllib.parse import unquote
+
+from dnscache.transport.endpoint import Address, format_address, parse_endpoint, split_host_port
+
+_FORM = "write it like socks5://127.0.0.1:9050 or socks5://USER:PASSWORD@HOST:PORT"
+_MAX_CREDENTIAL_SIZE = 255  # RFC 1929 counts it in one byte.
+
+
+@dataclass(frozen=True)
+class Proxy:
+    host: str  # An IP address, or a host name in ASCII.
+    port: int
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    def for_circuit(self, circuit: int) -> "Proxy":
+        """Tor accepts any credentials, and never lets different ones share a circuit."""
+        if circuit == 0:
+            return self
+        suffix = f"-{circuit}"
+        password = (self.password or "circuit")[: _MAX_CREDENTIAL_SIZE - len(suffix)] + suffix
+        return replace(self, username=self.username or "dnscache", password=password)
+
+    def __str__(self) -> str:
+        return f"socks5://{format_address((self.host, self.port))}"
+
+
+def parse_proxy(text: str) -> Proxy:
+    """`socks5://[USER:PASS@]HOST:PORT`. Raises ValueError, which never quotes the text."""
+    scheme, _, rest = text.partition("://")
+    if scheme.lower() not in ("socks5", "socks5h"):
+        raise ValueError(f"the proxy must be a SOCKS5 one: {_FORM}")
+    credentials, at, address = rest.rpartition("@")
+    try:
+        host, port = _parse_server(address.removesuffix("/"))
+    except ValueError:
+        # Where the @ was forgotten, the password is part of what failed to parse.
+        raise ValueError(f"the proxy needs a host and a port: {_FORM}") from None
+    if not at:
+        return Proxy(host, port)
+    username, _, password = (unquote(part) for part in credentials.partition(":"))
+    if not all(part.isascii() and 0 < len(part) <= _MAX_CREDENTIAL_SIZE for part in (username, password)):
+        raise ValueError(
+            f"the proxy's user name and password must each be 1 to {_MAX_CREDENTIAL_SIZE} ASCII characters"
+        )
+    return Proxy(host, port, username, password)
+
+
+def _parse_server(text: str) -> Address:
+    _, port = split_host_port(text, default_port=0)
+    server = parse_endpoint(f"tcp://{text}")
+    if server.port != port:
+        raise ValueError("no port")
+    return "127.0.0.1" if server.host == "localhost" else server.host, port

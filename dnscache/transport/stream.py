@@ -1,0 +1,131 @@
+"""DNS over TCP (RFC 7766) and TLS (RFC 7858), and the byte stream that HTTPS also runs on."""
+
+import asyncio
+import os
+import socket
+import ssl
+from typing import Self, cast
+
+from dnscache.transport.connection import Connection, Timeouts
+from dnscache.transport.dial import Dialer, describe
+from dnscache.transport.endpoint import Address, Endpoint
+from dnscache.transport.protocol import Observer
+
+MAX_PIPELINED = 1024
+_PAUSE_AT, _GIVE_UP_AT = 1 << 16, 1 << 20  # Bytes that the peer has not taken.
+
+
+def frame(message: bytes) -> bytes:
+    return len(message).to_bytes(2) + message
+
+
+def take_frames(buffer: bytearray) -> list[bytes]:
+    """Remove the complete messages from the front of the buffer."""
+    messages = []
+    while len(buffer) >= (end := 2 + int.from_bytes(buffer[:2])):
+        messages.append(bytes(buffer[2:end]))
+        del buffer[:end]
+    return messages
+
+
+class SocketConnection(Connection, asyncio.Protocol):
+    """A connection over TCP, with or without TLS."""
+
+    def __init__(self, server: Endpoint, timeouts: Timeouts, observer: Observer | None) -> None:
+        super().__init__(server, timeouts, observer)
+        self._socket: asyncio.Transport | None = None
+        self._is_congested = False
+        self._outgoing = bytearray()
+
+    async def open(self, dialer: Dialer, first_hop: Address, context: ssl.SSLContext | None) -> Self:
+        sock, self.remote = await dialer.open_stream(first_hop)
+        try:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self.local = sock.getsockname()[:2]
+            name = self._server.tls_name if context else None
+            await self._loop.create_connection(lambda: self, sock=sock, ssl=context, server_hostname=name)
+        except BaseException:
+            self.close("the connection did not open")
+            raise
+        if self.closed_because is not None:
+            raise ConnectionError(self.closed_because)
+        return self
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._socket = cast(asyncio.Transport, transport)
+        self._socket.set_write_buffer_limits(_PAUSE_AT)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._socket = None
+        self.close(describe(exc) if exc else "the server closed the connection")
+
+    def eof_received(self) -> None:
+        self.close("the server closed the connection")
+
+    def pause_writing(self) -> None:
+        self._is_congested = True
+
+    def resume_writing(self) -> None:
+        self._is_congested = False
+        self._send_queued()
+
+    def _has_room(self) -> bool:
+        is_open = self._socket is not None and not self._socket.is_closing()
+        return is_open and not self._is_congested and len(self._outgoing) < _PAUSE_AT
+
+    def _write(self, data: bytes) -> None:
+        # One write for each turn of the loop: cheaper, and asyncio logs writes that follow a failed one.
+        if data and not self._outgoing:
+            self._loop.call_soon(self._write_outgoing)
+        self._outgoing += data
+
+    def _write_outgoing(self) -> None:
+        data, self._outgoing = self._outgoing, bytearray()
+        if self.closed_because is None and self._socket:
+            self._socket.write(data)
+            # Queries stop long before this. HTTP/2's acknowledgements do not.
+            if self._socket.get_write_buffer_size() > _GIVE_UP_AT:
+                self.close("the server does not read")
+            self._send_queued()
+
+    def _disconnect(self) -> None:
+        if transport := self._socket:
+            # Send TLS's goodbye, but do not wait for that of a peer who may be gone.
+            if not transport.is_closing():
+                transport.close()
+            transport.abort()
+
+
+class StreamConnection(SocketConnection):
+    def __init__(self, server: Endpoint, timeouts: Timeouts, observer: Observer | None) -> None:
+        super().__init__(server, timeouts, observer)
+        self._received = bytearray()
+        self._last_id = int.from_bytes(os.urandom(2))
+
+    def data_received(self, data: bytes) -> None:
+        self._received += data
+        for response in take_frames(self._received):
+            key = int.from_bytes(response[:2])
+            self._observe(key if len(response) >= 2 else None, response)
+            if self._is_awaited(key, response):
+                self._conclude(key, response)
+        self._send_queued()
+
+    def _has_room(self) -> bool:
+        return super()._has_room() and len(self._in_flight) < MAX_PIPELINED
+
+    def _next_key(self) -> int:
+        # In turn, so that an ID rests as long as it can before a very late reply could be mistaken.
+        while True:
+            self._last_id = (self._last_id + 1) & 0xFFFF
+            if self._last_id not in self._in_flight:
+                return self._last_id
+
+    def _message_id(self, key: int) -> int:
+        return key
+
+    def _send(self, key: int, query: bytes) -> None:
+        self._write(frame(query))
+
+    def _withdraw(self, key: int) -> None:
+        """There is no way to."""

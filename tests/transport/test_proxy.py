@@ -1,0 +1,132 @@
+import traceback
+
+import pytest
+
+from dnscache.errors import UserError
+from dnscache.transport.connect import open_transport
+from dnscache.transport.endpoint import parse_endpoint
+from dnscache.transport.proxy import Proxy, parse_proxy
+from tests.support.encrypted_servers import bench_for, make_query, make_reply
+from tests.support.socks import SocksServer
+
+REPLY = make_reply(make_query())
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("socks5://127.0.0.1:9050", Proxy("127.0.0.1", 9050)),
+        ("SOCKS5H://LocalHost:9050/", Proxy("127.0.0.1", 9050)),
+        ("socks5://[::1]:53", Proxy("::1", 53)),
+        ("socks5://me%3A:p%40s:s@/#@gate.test:1080", Proxy("gate.test", 1080, "me:", "p@s:s@/#")),
+    ],
+)
+def test_parse(text, expected):
+    assert parse_proxy(text) == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "me:hunter2@127.0.0.1:9050",
+        "http://me:hunter2@127.0.0.1:9050",
+        "socks5://me:hunter2",
+        "socks5://me:hunter2@127.0.0.1",
+        "socks5://me:hunter2@127.0.0.1:0",
+        "socks5://me:hunter2@:9050",
+        "socks5://me:hunter2@a b:9050",
+        "socks5://me:hunter2@127.0.0.1:9050/path",
+        "socks5://hunter2@127.0.0.1:9050",
+        "socks5://me:hunter2%ff@127.0.0.1:9050",
+        f"socks5://me:{'hunter2' * 40}@127.0.0.1:9050",
+    ],
+)
+def test_errors_never_show_the_password(text):
+    with pytest.raises(ValueError) as caught:
+        parse_proxy(text)
+    assert "hunter2" not in "".join(traceback.format_exception(caught.value))
+
+
+def test_printing_never_shows_the_password():
+    proxy = parse_proxy("socks5://me:hunter2@127.0.0.1:9050")
+    assert "hunter2" not in f"{proxy} {proxy!r}"
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "tls", "https"])
+async def test_the_proxy_resolves_the_name(scheme, tmp_path):
+    async def never(name):
+        pytest.fail(f"{name} leaked to the bootstrap server")
+
+    async with bench_for(scheme, tmp_path) as bench, SocksServer() as socks:
+        endpoint = parse_endpoint(f"{scheme}://dns.test:{bench.server.port}")
+        transport = bench.open(endpoint, proxy=Proxy("127.0.0.1", socks.port), resolve=never)
+        assert await transport.exchange(make_query()) == REPLY
+        assert socks.requests == [("dns.test", bench.server.port, None)]
+        assert bench.seen.addresses[0][1] is None
+
+
+async def test_the_name_of_the_proxy_goes_to_the_bootstrap_server(tmp_path):
+    async def resolve(name):
+        return {"gate.test": ["127.0.0.1"]}[name]
+
+    async with bench_for("tcp", tmp_path) as bench, SocksServer() as socks:
+        assert await bench.open(proxy=Proxy("gate.test", socks.port), resolve=resolve).exchange(make_query())
+        assert len(socks.requests) == 1
+
+
+@pytest.mark.parametrize("login", [(), ("me", "secret"), ("me", "x" * 255)])
+async def test_circuits_differ_in_their_credentials(login, tmp_path):
+    async with bench_for("tcp", tmp_path) as bench, SocksServer() as socks:
+        for circuit in range(3):
+            await bench.open(proxy=Proxy("127.0.0.1", socks.port, *login), circuit=circuit).exchange(
+                make_query()
+            )
+        logins = [request[2] for request in socks.requests]
+        assert (logins[0], len(set(logins))) == (login or None, 3)
+
+
+async def test_a_proxy_that_checks_credentials_gets_the_real_ones_after_one_refusal(tmp_path, caplog):
+    async with bench_for("tcp", tmp_path) as bench, SocksServer(login=("me", "secret")) as socks:
+        transport = bench.open(proxy=Proxy("127.0.0.1", socks.port, "me", "secret"), circuit=1)
+        assert await transport.exchange(make_query()) == REPLY
+        bench.server.peers[0].drop()
+        assert await transport.exchange(make_query()) == REPLY
+        assert (len(socks.refused_logins), len(socks.requests)) == (1, 2)
+        assert len(caplog.messages) == 1 and "secret" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (None, "cannot reach the proxy .*connection refused"),
+        ({"refusal": 4}, "host unreachable"),
+        ({"refusal": 0xF0}, "0xf0"),
+        ({"login": ("me", "other")}, "authentication failure"),
+    ],
+)
+async def test_it_fails_closed(options, message, tmp_path):
+    async with bench_for("tls", tmp_path) as bench, SocksServer(**options or {}) as socks:
+        if options is None:
+            socks.stop()
+        with pytest.raises(OSError, match=message) as caught:
+            await bench.open(proxy=Proxy("127.0.0.1", socks.port, "me", "hunter2")).exchange(make_query())
+        assert "hunter2" not in str(caught.value)
+        assert not bench.server.peers
+
+
+async def test_a_silent_proxy_times_out(tmp_path):
+    async with bench_for("tcp", tmp_path) as bench:  # It waits for the rest of a DNS message.
+        with pytest.raises(OSError, match="no connection within"):
+            await bench.open(proxy=Proxy("127.0.0.1", bench.server.port), connect=0.02).exchange(make_query())
+
+
+@pytest.mark.parametrize("url", ["quic://192.0.2.1", "quic://dns.test"])
+def test_quic_may_not_bypass_the_proxy(url):
+    with pytest.raises(UserError, match="bypass the proxy"):
+        open_transport(parse_endpoint(url), proxy=Proxy("127.0.0.1", 1))
+
+
+async def test_quic_on_loopback_is_direct(tmp_path):
+    async with bench_for("quic", tmp_path) as bench, SocksServer() as socks:
+        assert await bench.open(proxy=Proxy("127.0.0.1", socks.port)).exchange(make_query()) == REPLY
+        assert not socks.requests

@@ -1,0 +1,55 @@
+import pytest
+
+from dnscache.transport.stream import frame
+from tests.support.encrypted_servers import Request, bench_for, make_query, make_reply, until
+
+DOQ_PROTOCOL_ERROR = 2
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        pytest.param(lambda reply: frame(b"\0\1" + reply[2:]), id="ID is not 0"),
+        pytest.param(lambda reply: frame(reply)[:-1], id="cut short"),
+        pytest.param(lambda reply: b"", id="no reply"),
+        pytest.param(lambda reply: frame(reply) * 2, id="two replies"),
+    ],
+)
+async def test_a_protocol_error_aborts_the_connection(spoil, tmp_path):
+    async with bench_for("quic", tmp_path) as bench:
+        bench.server.handle = lambda it: it.peer.send_raw(it.stream, spoil(make_reply(it.query)))
+        with pytest.raises(OSError, match="exactly one message"):
+            await bench.open().exchange(make_query())
+        await until(lambda: not bench.server.peers[0].is_open)
+        assert bench.server.peers[0].close_code == DOQ_PROTOCOL_ERROR
+
+
+async def test_a_server_may_not_open_a_stream(tmp_path):
+    async with bench_for("quic", tmp_path) as bench:
+        bench.server.handle = lambda request: request.peer.send_raw(1, b"hello")
+        with pytest.raises(OSError, match="opened a stream"):
+            await bench.open().exchange(make_query())
+
+
+async def test_a_reset_stream_fails_only_its_own_query(tmp_path):
+    async with bench_for("quic", tmp_path) as bench:
+        bench.server.handle = lambda request: request.peer.quic.reset_stream(request.stream, 1)
+        transport = bench.open()
+        with pytest.raises(OSError, match=r"reset the stream \(error 1\)"):
+            await transport.exchange(make_query())
+        bench.server.handle = Request.reply
+        assert await transport.exchange(make_query()) == make_reply(make_query())
+        assert [request.stream for request in bench.server.requests] == [0, 4]
+
+
+async def test_a_closed_port_is_noticed_without_a_timeout(tmp_path):
+    async with bench_for("quic", tmp_path) as bench:
+        bench.server.stop()
+        with pytest.raises(OSError, match="connection refused"):
+            await bench.open().exchange(make_query())
+
+
+async def test_the_largest_reply_arrives(tmp_path):
+    async with bench_for("quic", tmp_path) as bench:
+        bench.server.handle = lambda it: it.reply((b"\0\0" + make_reply(make_query())[2:]).ljust(65535, b"x"))
+        assert len(await bench.open().exchange(make_query())) == 65535

@@ -1,0 +1,316 @@
+"""What holds for every transport that keeps a connection."""
+
+import asyncio
+import socket
+import subprocess
+import sys
+from dataclasses import replace
+
+import dns.update
+import pytest
+
+from dnscache.errors import UserError
+from dnscache.transport import reconnect
+from dnscache.transport.connect import open_transport
+from dnscache.transport.endpoint import parse_endpoint
+from dnscache.transport.proxy import Proxy
+from tests.support.certificates import Authority
+from tests.support.encrypted_servers import (
+    ADDRESS,
+    ENCRYPTED,
+    SCHEMES,
+    Request,
+    answer_of,
+    bench_for,
+    cancel,
+    make_query,
+    make_reply,
+    start_asking,
+    until,
+)
+from tests.support.socks import SocksServer
+
+every_scheme = pytest.mark.parametrize("scheme", SCHEMES)
+every_encrypted_scheme = pytest.mark.parametrize("scheme", ENCRYPTED)
+ANSWER = ("www.example.", ADDRESS)
+
+
+@every_scheme
+async def test_queries_share_a_connection_and_replies_come_in_any_order(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open()
+        names = [f"n{n}.example." for n in range(20)]
+        asking = [start_asking(transport, name) for name in names]
+        for request in reversed(await bench.server.received(20)):
+            request.reply()
+        assert [answer_of(await task)[0] for task in asking] == names
+        assert len(bench.server.peers) == 1
+        ids = {request.query[:2] for request in bench.server.requests}
+        assert ids == {b"\0\0"} if scheme in ("https", "quic") else len(ids) == 20
+
+
+@every_scheme
+async def test_more_queries_than_a_connection_carries_wait_their_turn(scheme, tmp_path, monkeypatch):
+    module = "stream.MAX_PIPELINED" if scheme in ("tcp", "tls") else f"{scheme}.MAX_STREAMS"
+    monkeypatch.setattr(f"dnscache.transport.{module}", 2)
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open()
+        *asking, impatient = (start_asking(transport) for _ in range(6))
+        held = list(await bench.server.received(2))
+        await cancel(impatient)
+        assert len(bench.seen.queries) == 2
+        bench.server.handle = Request.reply
+        for request in held:
+            request.reply()
+        assert [answer_of(await task) for task in asking] == [ANSWER] * 5
+        assert len(bench.seen.queries) == 5
+
+
+@every_scheme
+async def test_only_encrypted_queries_are_padded_and_the_caller_never_sees_it(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        assert await bench.open().exchange(make_query()) == make_reply(make_query())
+        (request,) = bench.server.requests
+        assert len(request.query) == (len(make_query()) if scheme == "tcp" else 128)
+        assert bench.seen.queries == [request.query]
+        assert bench.seen.responses == [(request.query, make_reply(request.query))]
+        ((local, remote),) = bench.seen.addresses
+        assert (local[0], remote) == ("127.0.0.1", ("127.0.0.1", bench.server.port))
+
+
+@every_scheme
+async def test_a_late_reply_reaches_the_observer_and_spares_the_connection(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open()
+        asking = start_asking(transport, "late.example.")
+        (request,) = await bench.server.received(1)
+        await cancel(asking)
+        request.reply()
+        await until(lambda: bench.seen.responses)
+        assert bench.seen.responses == [(request.query, make_reply(request.query))]
+        bench.server.handle = Request.reply
+        assert answer_of(await transport.exchange(make_query())) == ANSWER
+        assert len(bench.server.peers) == 1
+
+
+@every_scheme
+async def test_cancelled_queries_that_get_no_reply_are_forgotten(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle = lambda request: b"lost" in request.query or request.reply()
+        transport = bench.open(stall=0.25)
+        asking = [start_asking(transport, "lost.example.") for _ in range(3)]
+        await bench.server.received(3)
+        await cancel(*asking)
+        await transport.exchange(make_query())
+        await until(lambda: not transport._connection._in_flight)
+        assert not getattr(transport._connection, "_responses", None)
+        if cancel_code := {"https": 8, "quic": 3}.get(scheme):
+            await until(lambda: bench.server.withdrawals == [cancel_code] * 3)
+        assert answer_of(await transport.exchange(make_query())) == ANSWER
+
+
+@every_scheme
+async def test_a_restart_in_mid_query_loses_nothing(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open()
+        asking = [start_asking(transport) for _ in range(3)]
+        await bench.server.received(3)
+        bench.server.stop()
+        await until(lambda: transport._pause > 0.004)  # It has found the port closed.
+        bench.server.handle = Request.reply
+        await bench.server.start()
+        assert [answer_of(await task) for task in asking] == [ANSWER] * 3
+        assert len(bench.seen.queries) == 6
+
+
+@every_scheme
+async def test_an_update_that_may_have_arrived_is_not_sent_again(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle = lambda request: request.peer.drop()
+        with pytest.raises(OSError):
+            await bench.open().exchange(dns.update.UpdateMessage("example.").to_wire())
+        assert len(bench.server.requests) == 1
+
+
+async def test_resends_are_bounded(tmp_path):
+    async with bench_for("tcp", tmp_path) as bench:
+        bench.server.handle = lambda request: request.peer.drop()
+        with pytest.raises(OSError, match=r"closed|reset"):
+            await bench.open().exchange(make_query())
+        assert len(bench.server.requests) == reconnect.MAX_FRUITLESS_TRIES
+
+
+async def test_a_server_that_stays_away_is_given_up(tmp_path):
+    async with bench_for("tcp", tmp_path) as bench:
+        bench.server.handle = lambda request: bench.server.stop()
+        with pytest.raises(OSError, match="connection refused"):
+            await bench.open(restart=0.01).exchange(make_query())
+
+
+@every_scheme
+async def test_a_stalled_connection_is_replaced_for_a_caller_who_waits(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle = lambda request: request.peer is bench.server.peers[0] or request.reply()
+        assert answer_of(await bench.open(stall=0.1).exchange(make_query())) == ANSWER
+        await until(lambda: not bench.server.peers[0].is_open)
+
+
+@every_scheme
+async def test_a_stalled_connection_is_replaced_though_every_caller_cancels(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open(stall=0.05)
+        while len(bench.server.peers) < 2:
+            asking = start_asking(transport)
+            await asyncio.wait([asking], timeout=0.005)
+            await cancel(asking)
+        assert bench.server.requests[0].peer is bench.server.peers[0]
+
+
+@every_encrypted_scheme
+async def test_a_handshake_that_hangs_times_out(scheme, tmp_path):
+    with socket.socket(type=socket.SOCK_DGRAM if scheme == "quic" else socket.SOCK_STREAM) as silent:
+        silent.bind(("127.0.0.1", 0))
+        if scheme != "quic":
+            silent.listen()
+        async with bench_for(scheme, tmp_path) as bench:
+            endpoint = replace(bench.server.endpoint, port=silent.getsockname()[1])
+            with pytest.raises(OSError, match=r"no connection within 0\.02 s"):
+                await bench.open(endpoint, connect=0.02).exchange(make_query())
+
+
+@every_scheme
+async def test_an_idle_connection_is_closed_and_opened_again(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        transport = bench.open(idle=0.02)
+        await transport.exchange(make_query())
+        await until(lambda: not bench.server.peers[0].is_open)
+        assert answer_of(await transport.exchange(make_query())) == ANSWER
+
+
+@every_scheme
+async def test_close_ends_exchanges_at_every_stage(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.hold()
+        tasks_before = asyncio.all_tasks()
+        connected, connecting = bench.open(), bench.open()
+        asking = [start_asking(connected)]
+        await bench.server.received(1)
+        asking.append(start_asking(connecting))
+        await asyncio.sleep(0)
+        connected.close()
+        connecting.close()
+        for task in (*asking, start_asking(connected)):
+            with pytest.raises(OSError, match="the transport is closed"):
+                await task
+        assert asyncio.all_tasks() == tasks_before
+
+
+@every_encrypted_scheme
+@pytest.mark.parametrize(
+    ("certificate", "trust", "cause"),
+    [
+        ({"ip": "192.0.2.9"}, True, "match"),
+        ({"days_left": -1}, True, "expired|no longer valid"),
+        ({}, False, "issuer"),
+    ],
+)
+async def test_a_bad_certificate_is_refused(scheme, certificate, trust, cause, tmp_path, monkeypatch):
+    (tmp_path / "system").mkdir()
+    monkeypatch.setenv("SSL_CERT_FILE", Authority(tmp_path / "system").ca_file)
+    async with bench_for(scheme, tmp_path, **certificate) as bench:
+        with pytest.raises(OSError, match=f"the certificate was rejected: .*({cause})"):
+            await bench.open(trust=trust).exchange(make_query())
+        assert not bench.seen.queries
+
+
+@every_encrypted_scheme
+async def test_the_name_after_the_hash_is_what_the_certificate_must_say(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path, ip="192.0.2.9") as bench:
+        right, wrong = (parse_endpoint(f"{bench.server.endpoint}#{name}") for name in ("dns.test", "x.test"))
+        assert answer_of(await bench.open(right).exchange(make_query())) == ANSWER
+        with pytest.raises(OSError, match=r"certificate .*x\.test"):
+            await bench.open(wrong).exchange(make_query())
+
+
+@every_encrypted_scheme
+async def test_the_authorities_of_the_system_count_unless_a_file_replaces_them(scheme, tmp_path, monkeypatch):
+    async with bench_for(scheme, tmp_path) as bench:
+        (tmp_path / "ca.pem").rename(tmp_path / "0123abcd.0")
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "missing"))
+        monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path))
+        trusting = bench.open(trust=False)
+        Authority(tmp_path)  # Puts another authority into the bench's file.
+        doubting = bench.open()
+        for path in ("0123abcd.0", "ca.pem"):
+            (tmp_path / path).unlink()
+        assert answer_of(await trusting.exchange(make_query())) == ANSWER
+        with pytest.raises(OSError, match="certificate"):
+            await doubting.exchange(make_query())
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "cannot read"),
+        ("hello", "holds no certificate"),
+        ("-----BEGIN CERTIFICATE-----\nAAAA\n-----END CERTIFICATE-----\n", "damaged"),
+    ],
+)
+def test_a_bad_ca_file_is_reported_at_start(content, message, tmp_path):
+    if content:
+        (tmp_path / "ca.pem").write_text(content)
+    with pytest.raises(UserError, match=message):
+        open_transport(parse_endpoint("tls://127.0.0.1"), ca_file=str(tmp_path / "ca.pem"))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "extra", "package"),
+    [("https", "https", "h2"), ("quic", "quic", "aioquic"), ("tcp", "socks", "python_socks")],
+)
+def test_a_missing_extra_is_reported_at_start(scheme, extra, package, monkeypatch):
+    for name in [name for name in sys.modules if name.partition(".")[0] == package]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.delitem(sys.modules, f"dnscache.transport.{extra}", raising=False)
+    proxy = Proxy("127.0.0.1", 1) if extra == "socks" else None
+    with pytest.raises(UserError, match=f"needs the '{extra}' extra"):
+        open_transport(parse_endpoint(f"{scheme}://127.0.0.1"), proxy=proxy)
+
+
+@pytest.mark.parametrize("size", [0, 11, 65536])
+async def test_what_cannot_be_a_message_is_not_sent(size, tmp_path):
+    async with bench_for("tcp", tmp_path) as bench:
+        with pytest.raises(OSError, match=f"cannot have {size} bytes"):
+            await bench.open().exchange(bytes(size))
+
+
+FRESH_PROCESS = """
+import asyncio, sys
+from dnscache.transport.endpoint import parse_endpoint
+from dnscache.transport.proxy import Proxy
+from dnscache.transport.connect import open_transport
+
+url, ca_file, port, query = sys.argv[1:]
+assert not {"h2", "aioquic", "python_socks"} & set(sys.modules)
+transport = open_transport(parse_endpoint(url), ca_file=ca_file, proxy=Proxy("127.0.0.1", int(port)))
+loop, touched = asyncio.new_event_loop(), []
+watched = "open", "import", "socket.getaddrinfo"
+sys.addaudithook(lambda event, what: event in watched and touched.append(what[0]))
+loop.run_until_complete(transport.exchange(bytes.fromhex(query)))
+transport.close()
+print(touched)
+"""
+
+
+@pytest.mark.parametrize("scheme", ["https", "quic"])
+async def test_nothing_is_read_from_disk_after_opening(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench, SocksServer() as proxy:
+        arguments = f"{bench.server.endpoint}#dns.test", bench.authority.ca_file, str(proxy.port)
+        command = [sys.executable, "-c", FRESH_PROCESS, *arguments, make_query().hex()]
+        result = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True)
+        assert (result.stdout, result.stderr) == ("[]\n", "")
