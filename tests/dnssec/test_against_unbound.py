@@ -38,7 +38,9 @@ def validator(anchor):
     return Validator(load_anchors(str(anchor)), fetch, time.time)
 
 
-async def fetch(question):
+async def fetch(question, attempt=0):
+    if attempt:
+        raise OSError
     name = dns.name.from_wire(question.name, 0)[0]
     return servers.ask(servers.UPSTREAM_PORT, name, question.type, dns.flags.RD | dns.flags.CD).wire
 

@@ -36,17 +36,18 @@ ADDRESS = rrset("www.example.", "A", "192.0.2.1")
 
 
 class World:
-    def __init__(self, anchored=(ROOT_KEY,)):
+    def __init__(self, anchored=(ROOT_KEY,), insecure=()):
         self.now = START
         self.asked = []
         self.replies = {}
+        self.paths = [{}]  # For each path, the replies that it gives in place of the true ones.
         self.upstream_open = asyncio.Event()
         self.upstream_open.set()
         self.publish(".", "DNSKEY", signed(ROOT_KEY.to_rrset(), ROOT_KEY))
         self.publish("example.", "DS", signed(make_ds(KEY.to_rrset()), ROOT_KEY))
         self.publish("example.", "DNSKEY", signed(KEY.to_rrset()))
         anchors = {key.zone.to_wire(): list(make_ds(key.to_rrset())) for key in anchored}
-        self.validator = Validator(anchors, self._fetch, lambda: self.now)
+        self.validator = Validator(anchors, self._fetch, lambda: self.now, map(names.from_text, insecure))
 
     def publish(self, name, kind, *sections, **options):
         self.replies[f"{name} {kind}"] = reply(name, kind, *sections, **options)
@@ -58,10 +59,12 @@ class World:
         question = Question(names.from_text(name), codes.parse_type(kind), codes.IN)
         return await self.validator.validate(question, packet)
 
-    async def _fetch(self, question):
+    async def _fetch(self, question, attempt):
+        if attempt >= len(self.paths):
+            raise OSError
         asked = f"{dns.name.from_wire(question.name, 0)[0]} {codes.type_name(question.type)}"
         self.asked.append(asked)
         await self.upstream_open.wait()
         if asked not in self.replies:
             raise TimeoutError
-        return self.replies[asked]
+        return self.paths[attempt].get(asked, self.replies[asked])

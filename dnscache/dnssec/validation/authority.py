@@ -10,19 +10,19 @@ from dnscache.dnssec.validation.checker import Checker, Zone
 from dnscache.dnssec.validation.nsec import NsecProof
 from dnscache.dnssec.validation.proof import Absence, Proof, unproven
 from dnscache.dnssec.validation.rrsets import Data, RRset, Section, decode
-from dnscache.dnssec.validation.verdict import UNSUPPORTED_ITERATIONS, Insecure
+from dnscache.dnssec.validation.verdict import DNSSEC_BOGUS, UNSUPPORTED_ITERATIONS, BogusError, Insecure
 from dnscache.wire import codes
 from dnscache.wire.message import Record
 from dnscache.wire.names import is_under
 
-_MAX_DENIAL_RRSETS = 32  # A proof needs three, and each wildcard alias on the way to it one.
+_MAX_DENIAL_RRSETS = 32  # A denial needs three, and each wildcard alias that leads to it one more.
 
 
 class Authority:
-    """Each method raises BogusError if the section does not prove its claim."""
+    """The authority section of one reply. A method raises BogusError if it does not prove the claim."""
 
     def __init__(self, section: Section, checker: Checker):
-        self.records: list[Record] = []  # Those that passed.
+        self.records: list[Record] = []  # What may be passed on to the client.
         self._section = section
         self._checker = checker
         self._proofs: dict[bytes, Proof | Insecure] = {}
@@ -30,6 +30,7 @@ class Authority:
         self._denials = list(islice(denials, _MAX_DENIAL_RRSETS))
 
     async def deny(self, zone: Zone, name: bytes, kind: int, rcode: int) -> Absence | Insecure:
+        """Prove that the name is absent, as NXDOMAIN claims, or else that it lacks the type."""
         if soa := self._section.get((zone.name, codes.SOA)):
             self.records[:0] = (await self._checker.check(soa, zone)).records
         proof = await self._proof(zone)
@@ -40,6 +41,7 @@ class Authority:
         return await proof.deny_type(name, kind)
 
     async def allow_wildcard(self, zone: Zone, name: bytes, wildcard_parent: bytes) -> Absence | Insecure:
+        """Prove that the wildcard was the closest match for the name."""
         proof = await self._proof(zone)
         return proof if isinstance(proof, Insecure) else await proof.allow_wildcard(name, wildcard_parent)
 
@@ -60,6 +62,8 @@ class Authority:
 
     async def _build_proof(self, zone: Zone) -> Proof | Insecure:
         if plain := await self._verified(zone, codes.NSEC, NSEC):
+            if not all(is_under(data.next.to_digestable(), zone.name) for _, data in plain):
+                raise BogusError(DNSSEC_BOGUS, "an NSEC record reaches out of its zone")
             return await NsecProof.from_records(plain)
         hashed = await self._verified(zone, codes.NSEC3, NSEC3)
         hashed = [(owner, data) for owner, data in hashed if nsec3.is_usable(zone.name, owner, data)]

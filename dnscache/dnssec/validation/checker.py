@@ -31,15 +31,21 @@ Candidate = tuple[Record, RRSIG, DNSKEY]
 
 @dataclass(frozen=True)
 class Zone:
+    """A signed zone whose keys are trusted."""
+
     name: bytes
     keys: Mapping[tuple[int, int], Sequence[DNSKEY]]  # By algorithm and key tag.
     secure_until: float
+    is_anchored: bool  # A trust anchor vouches for the keys, and not the parent zone.
 
 
 @dataclass(frozen=True)
 class Checked:
+    """An RRset with a valid signature."""
+
     records: list[Record]  # The RRset, then its valid signatures, with the TTL that they allow.
     wildcard_parent: bytes | None  # If a wildcard made the RRset, which still needs a proof.
+    secure_until: float
 
 
 class Checker:
@@ -52,34 +58,28 @@ class Checker:
         self._now = now
 
     async def check(self, rrset: RRset, zone: Zone, allow_wildcard: bool = False) -> Checked:
-        """Raises BogusError."""
+        """Find a valid signature of the RRset by a key of the zone, or raise BogusError."""
         self.budget.rrsets.spend()
         await asyncio.sleep(0)
-        candidates = self._candidates(rrset, zone, allow_wildcard)
+        candidates = (each for each in _candidates(rrset, zone, allow_wildcard) if self._is_current(each[1]))
         for record, signature, key in candidates:
             if await _matches(rrset, signature, key):
                 valid = {record: signature}
                 break
             self.budget.failures.spend()
         else:
-            raise self._explain(rrset, zone)
+            raise await self._explain(rrset, zone)
         # A client that validates for itself may need another signature than the one that convinced us.
         for record, spare, key in islice(candidates, self.budget.spare_checks):
             self.budget.spare_checks -= 1
             if record not in valid and spare.labels == signature.labels and await _matches(rrset, spare, key):
                 valid[record] = spare
-        return Checked(self._accept(rrset, zone, valid), _wildcard_parent(rrset.name, signature))
+        return self._accept(rrset, zone, valid, _wildcard_parent(rrset.name, signature))
 
-    def _candidates(self, rrset: RRset, zone: Zone, allow_wildcard: bool) -> Iterator[Candidate]:
-        depths = range(len(labels(zone.name)), len(labels(rrset.name)) + 1)
-        for record, signature in _signed_by(zone, rrset):
-            if not signature.inception - _SLOW_CLOCK <= self._now < signature.expiration:
-                continue
-            if signature.labels in depths and (allow_wildcard or not _wildcard_parent(rrset.name, signature)):
-                for key in zone.keys.get((signature.algorithm, signature.key_tag), ()):
-                    yield record, signature, key
+    def _is_current(self, signature: RRSIG) -> bool:
+        return bool(signature.inception - _SLOW_CLOCK <= self._now < signature.expiration)
 
-    def _accept(self, rrset: RRset, zone: Zone, valid: dict[Record, RRSIG]) -> list[Record]:
+    def _accept(self, rrset: RRset, zone: Zone, valid: dict[Record, RRSIG], source: bytes | None) -> Checked:
         records = [*rrset.records, *valid]
         expiration = min(signature.expiration for signature in valid.values())
         # RFC 4035 section 5.3.3.
@@ -88,11 +88,12 @@ class Checker:
             *(signature.original_ttl for signature in valid.values()),
             *(record.ttl for record in records),
         )
-        self.secure_until = min(self.secure_until, zone.secure_until, expiration)
+        secure_until = min(zone.secure_until, expiration)
+        self.secure_until = min(self.secure_until, secure_until)
         self.ttl = min(self.ttl, ttl)
-        return [record if record.ttl == ttl else record._replace(ttl=ttl) for record in records]
+        return Checked([record._replace(ttl=ttl) for record in records], source, secure_until)
 
-    def _explain(self, rrset: RRset, zone: Zone) -> BogusError:
+    async def _explain(self, rrset: RRset, zone: Zone) -> BogusError:
         signatures = [signature for _, signature in _signed_by(zone, rrset)]
         if not signatures:
             return BogusError(RRSIGS_MISSING, "records of a signed zone came without its signature")
@@ -100,10 +101,24 @@ class Checker:
         if not signatures:
             return BogusError(DNSKEY_MISSING, "no trusted key of the zone made the signature")
         if all(signature.expiration <= self._now for signature in signatures):
-            return BogusError(SIGNATURE_EXPIRED, "a signature has expired")
-        if all(signature.inception - _SLOW_CLOCK > self._now for signature in signatures):
-            return BogusError(SIGNATURE_NOT_YET_VALID, "a signature is not valid yet")
-        return BogusError(DNSSEC_BOGUS, "a signature does not match its records")
+            error = BogusError(SIGNATURE_EXPIRED, "a signature has expired")
+        elif all(signature.inception - _SLOW_CLOCK > self._now for signature in signatures):
+            error = BogusError(SIGNATURE_NOT_YET_VALID, "a signature is not valid yet")
+        else:
+            return BogusError(DNSSEC_BOGUS, "a signature does not match its records")
+        # Any zone may forget to sign again. If the root seems to have, our clock is the likelier fault.
+        if zone.is_anchored and (first := next(_candidates(rrset, zone, allow_wildcard=True), None)):
+            error.suggests_wrong_clock = await _matches(rrset, *first[1:])
+        return error
+
+
+def _candidates(rrset: RRset, zone: Zone, allow_wildcard: bool) -> Iterator[Candidate]:
+    """Each signature with each key that could have made it."""
+    depths = range(len(labels(zone.name)), len(labels(rrset.name)) + 1)
+    for record, signature in _signed_by(zone, rrset):
+        if signature.labels in depths and (allow_wildcard or not _wildcard_parent(rrset.name, signature)):
+            for key in zone.keys.get((signature.algorithm, signature.key_tag), ()):
+                yield record, signature, key
 
 
 def _signed_by(zone: Zone, rrset: RRset) -> list[tuple[Record, RRSIG]]:
@@ -113,6 +128,7 @@ def _signed_by(zone: Zone, rrset: RRset) -> list[tuple[Record, RRSIG]]:
 
 
 def _wildcard_parent(owner: bytes, signature: RRSIG) -> bytes | None:
+    """`example` if the signature says that `*.example` made the records, and None if no wildcard did."""
     source = list(suffixes(owner))[-1 - int(signature.labels)]
     return None if owner in (source, b"\1*" + source) else source
 
@@ -122,8 +138,8 @@ async def _matches(rrset: RRset, signature: RRSIG, key: DNSKEY) -> bool:
         data = rrset.signed_data
         return data is not None and crypto.matches(to_name(rrset.name), data, signature, key)
 
-    # One check is under a millisecond, and cache hits get their turn before each. The canonical
-    # form of a large RRset takes longer and cannot be made in steps.
+    # A check is quick, so it is enough to let other queries run before each one. Putting a large
+    # RRset into canonical form is slow and cannot be paused, so that goes to a thread.
     if len(rrset.records) > _MAX_RECORDS_ON_LOOP:
         return await asyncio.to_thread(check)
     await asyncio.sleep(0)

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from dns.rdtypes.ANY.DNSKEY import DNSKEY
@@ -12,7 +12,7 @@ from dnscache.dnssec import crypto
 from dnscache.dnssec.keys import key_tag
 from dnscache.dnssec.validation.authority import Authority
 from dnscache.dnssec.validation.checker import Checker, Zone
-from dnscache.dnssec.validation.proof import Absence
+from dnscache.dnssec.validation.proof import UNSIGNED_ZONE, Absence
 from dnscache.dnssec.validation.rrsets import Data, RRset, decode, group, parent, to_name
 from dnscache.dnssec.validation.verdict import (
     DNSKEY_MISSING,
@@ -25,56 +25,56 @@ from dnscache.dnssec.validation.verdict import (
     Insecure,
 )
 from dnscache.wire import codes
-from dnscache.wire.message import Message, Question
+from dnscache.wire.message import Message
 from dnscache.wire.names import is_under, suffixes
-from dnscache.wire.scan import WireError, parse
 
-Fetch = Callable[[Question], Awaitable[bytes]]
 Link = Zone | Insecure | None  # A signed zone starts at the name, an unsigned one does, or none does.
 
 _MAX_KEYS = 32  # In one DNSKEY or DS RRset.
 
 
-async def ask(fetch: Fetch, name: bytes, kind: int) -> Message | None:
-    """None if no readable reply came."""
-    try:
-        return parse(await fetch(Question(name, kind, codes.IN)))
-    except (OSError, WireError):
-        return None
-
-
-async def from_anchor(name: bytes, anchor: Sequence[DS], reply: Message | None, checker: Checker) -> Zone:
-    if reply and reply.rcode in (codes.NOTIMP, codes.FORMERR):
-        raise BogusError(DNSKEY_MISSING, "the upstream does not answer DNSKEY queries", True)
-    reply = _usable(reply, codes.DNSKEY)
+async def from_anchor(name: bytes, anchor: Sequence[DS], reply: Message, checker: Checker) -> Zone:
+    """Like `from_digests`, but tells an upstream that carries no DNSSEC records from one that lies."""
+    if reply.rcode in (codes.NOTIMP, codes.FORMERR):
+        reason = "the upstream does not answer DNSKEY queries"
+        raise BogusError(DNSKEY_MISSING, reason, upstream_lacks_dnssec=True)
+    _refuse_error(reply, codes.DNSKEY)
     if not any(record.type == codes.RRSIG for record in (*reply.answers, *reply.authority)):
-        raise BogusError(RRSIGS_MISSING, "the upstream sends no signatures", True)
-    return await from_digests(name, anchor, reply, checker)
+        raise BogusError(RRSIGS_MISSING, "the upstream sends no signatures", upstream_lacks_dnssec=True)
+    return await from_digests(name, anchor, reply, checker, is_anchored=True)
 
 
 async def delegation(
-    name: bytes, above: Zone, reply: Message | None, checker: Checker
+    name: bytes, above: Zone, reply: Message, checker: Checker
 ) -> list[DS] | Insecure | None:
-    """What the reply to a DS query proves about the name."""
-    reply = _usable(reply, codes.DS)
-    answers = group(reply.answers)
+    """What the reply to a DS query proves: a signed zone's digests, an unsigned zone, or no zone cut."""
+    _refuse_error(reply, codes.DS)
+    answers, authority = group(reply.answers), Authority(group(reply.authority), checker)
     if rrset := answers.get((name, codes.DS)):
         await checker.check(rrset, above)
         return _supported(await _decode_all(rrset, DS))
-    aliases = [(owner, codes.DNAME) for owner in suffixes(parent(name)) if is_under(owner, above.name)]
-    for key in (*aliases, (name, codes.CNAME)):
-        if key in answers:  # An alias is never a zone cut.
-            await checker.check(answers[key], above, allow_wildcard=True)
+    # No zone starts below a DNAME, or at a CNAME.
+    for owner in suffixes(parent(name)):
+        if is_under(owner, above.name) and (rrset := answers.get((owner, codes.DNAME))):
+            await checker.check(rrset, above)
             return None
-    absence = await Authority(group(reply.authority), checker).deny(above, name, codes.DS, reply.rcode)
+    if rrset := answers.get((name, codes.CNAME)):
+        source = (await checker.check(rrset, above, allow_wildcard=True)).wildcard_parent
+        # A wildcard's signature fits every name, so it counts only with a proof that this one is absent.
+        absence = await authority.allow_wildcard(above, name, source) if source else None
+    else:
+        absence = await authority.deny(above, name, codes.DS, reply.rcode)
     if absence is Absence.TYPE_AT_DELEGATION:
-        return Insecure("the zone is unsigned")
+        return UNSIGNED_ZONE
     return absence if isinstance(absence, Insecure) else None
 
 
-async def from_digests(name: bytes, digests: Sequence[DS], reply: Message | None, checker: Checker) -> Zone:
-    """The zone's keys, if one that the digests vouch for has signed them."""
-    rrset = group(_usable(reply, codes.DNSKEY).answers).get((name, codes.DNSKEY))
+async def from_digests(
+    name: bytes, digests: Sequence[DS], reply: Message, checker: Checker, is_anchored: bool = False
+) -> Zone:
+    """The zone's keys from the reply to a DNSKEY query, if one that the digests vouch for has signed them."""
+    _refuse_error(reply, codes.DNSKEY)
+    rrset = group(reply.answers).get((name, codes.DNSKEY))
     if rrset is None:
         raise BogusError(DNSKEY_MISSING, "a signed zone came without its keys")
     keys: dict[tuple[int, int], list[DNSKEY]] = {}
@@ -90,19 +90,16 @@ async def from_digests(name: bytes, digests: Sequence[DS], reply: Message | None
             vouched.setdefault(identity, []).append(key)
     if not vouched:
         raise BogusError(DNSKEY_MISSING, "no key of the zone matches its DS records or trust anchor")
-    zone = Zone(name, vouched, math.inf)
+    zone = Zone(name, vouched, math.inf, is_anchored)
     await checker.check(rrset, zone)
     return replace(zone, keys=keys, secure_until=checker.secure_until)
 
 
-def _usable(reply: Message | None, kind: int) -> Message:
-    query = f"a {codes.type_name(kind)} query"
-    if reply is None:
-        raise BogusError(NO_REACHABLE_AUTHORITY, f"the upstream gave no readable reply to {query}")
+def _refuse_error(reply: Message, kind: int) -> None:
     if reply.rcode not in (codes.NOERROR, codes.NXDOMAIN):
         error = DNSKEY_MISSING if kind == codes.DNSKEY else NO_REACHABLE_AUTHORITY
+        query = f"a {codes.type_name(kind)} query"
         raise BogusError(error, f"the upstream answered {query} with {codes.rcode_name(reply.rcode)}")
-    return reply
 
 
 async def _decode_all(rrset: RRset, expected: type[Data]) -> list[Data]:

@@ -9,6 +9,7 @@ from dns.rdtypes.ANY.NSEC import NSEC
 
 from dnscache.dnssec.validation.proof import Absence, Types, unproven, wildcard
 from dnscache.dnssec.validation.rrsets import to_name
+from dnscache.dnssec.validation.verdict import Insecure
 from dnscache.wire.names import is_under, longest_suffix, suffixes
 
 
@@ -21,6 +22,8 @@ class _Gap(NamedTuple):
 
 
 class NsecProof:
+    """A `Proof` from NSEC records, each of which spans the gap between two names that exist."""
+
     def __init__(self, gaps: list[_Gap]):
         self._gaps = gaps
 
@@ -45,9 +48,9 @@ class NsecProof:
             raise unproven("nothing proves that there is no wildcard")
         return Absence.NAME
 
-    async def deny_type(self, name: bytes, kind: int) -> Absence:
+    async def deny_type(self, name: bytes, kind: int) -> Absence | Insecure:
         if (types := await self._types_at(name)) is not None:
-            return types.deny(name, kind)
+            return types.deny_at_owner(name, kind)
         if (types := await self._types_at(wildcard(await self._closest_encloser(name)))) is None:
             raise unproven("nothing proves that the type is absent")
         types.deny(name, kind)

@@ -29,10 +29,13 @@ class _Gap(NamedTuple):
 
 
 def is_usable(zone: bytes, owner: bytes, data: NSEC3) -> bool:
+    """Whether the record belongs to the zone's chain, and has a hash and flags that we know."""
     return owner != zone and parent(owner) == zone and data.algorithm == _SHA1 and data.flags in (0, _OPT_OUT)
 
 
 class Nsec3Proof:
+    """A `Proof` from NSEC3 records, each of which spans the gap between the hashes of two names."""
+
     def __init__(self, zone: bytes, records: Sequence[tuple[bytes, NSEC3]], budget: Budget):
         self._zone = zone
         self._budget = budget
@@ -58,7 +61,7 @@ class Nsec3Proof:
 
     async def deny_type(self, name: bytes, kind: int) -> Absence | Insecure:
         if match := await self._matching(name):
-            return match.types.deny(name, kind)
+            return match.types.deny_at_owner(name, kind)
         encloser, gap = await self._closest_encloser(name)
         if kind == DS and gap.opt_out:
             return _OPTED_OUT

@@ -1,20 +1,23 @@
 """Decide whether an upstream's answer is secure, insecure or bogus (RFC 4035 section 5)."""
 
 import asyncio
-from collections.abc import Callable
-from dataclasses import replace
+import hashlib
+import inspect
+from collections.abc import Awaitable, Callable, Collection, Iterable
+from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
+from dnscache.dnssec import crypto
 from dnscache.dnssec.anchors import Anchors
 from dnscache.dnssec.validation.authority import Authority
 from dnscache.dnssec.validation.budget import Budget
 from dnscache.dnssec.validation.checker import Checker, Zone
-from dnscache.dnssec.validation.keycache import KeyCache
-from dnscache.dnssec.validation.links import Fetch
+from dnscache.dnssec.validation.keycache import Fetch, KeyCache
 from dnscache.dnssec.validation.proof import Absence
 from dnscache.dnssec.validation.rrsets import RRset, Section, group, home
 from dnscache.dnssec.validation.verdict import DNSSEC_BOGUS, BogusError, Insecure, Status, Verdict
-from dnscache.wire.codes import AD, CNAME, DNAME, IN, NOERROR, NXDOMAIN, QR, RA, RCODE, RD, SERVFAIL, SOA
+from dnscache.wire.codes import AD, ANY, CNAME, DNAME, IN, NOERROR, NXDOMAIN, QR, RA, RCODE, RD, SERVFAIL, SOA
 from dnscache.wire.message import Message, Question, Record
 from dnscache.wire.names import MAX_NAME_SIZE, suffixes
 from dnscache.wire.scan import WireError, parse, read_name
@@ -25,13 +28,26 @@ MAX_ALIASES = 16
 
 
 class Validator:
-    def __init__(self, anchors: Anchors, fetch: Fetch, clock: Callable[[], float]):
+    """Checks replies against the anchors, except for names under the `insecure` suffixes.
+
+    `fingerprint` is a nonzero 32-bit number that is the same for all validators that judge alike.
+    """
+
+    def __init__(
+        self,
+        anchors: Anchors,
+        fetch: Fetch | Callable[[Question], Awaitable[bytes]],
+        clock: Callable[[], float],
+        insecure: Iterable[bytes] = (),
+    ):
+        exempt = {suffix.lower() for suffix in insecure}
+        self.fingerprint = _fingerprint(anchors, exempt)
         self._clock = clock
-        self._new_cache = partial(KeyCache, anchors, fetch, clock)
+        self._new_cache = partial(KeyCache, anchors, exempt, _with_attempts(fetch), clock)
         self._keys = self._new_cache()
 
     def forget(self) -> None:
-        """Drop all keys. Validations under way finish on the old cache, which then goes with them."""
+        """Drop all keys. Validations under way keep the old cache, so they cannot refill the new one."""
         self._keys = self._new_cache()
 
     async def validate(self, question: Question, response: bytes) -> Verdict:
@@ -44,14 +60,28 @@ class Validator:
             return _bogus(question, error)
 
 
+def _with_attempts(fetch: Any) -> Fetch:
+    """Lets a callback that takes only the question stand for an upstream with one path."""
+
+    async def once(question: Question, attempt: int) -> bytes:
+        if attempt:
+            raise OSError("no other path")
+        return bytes(await fetch(question))
+
+    return once if len(inspect.signature(fetch).parameters) == 1 else fetch
+
+
+def _fingerprint(anchors: Anchors, insecure: Collection[bytes]) -> int:
+    """The algorithms count too, since a machine without SHA-1 takes some signed zones for unsigned."""
+    digests = {f"anchor {zone.hex()} {ds.to_digestable().hex()}" for zone in anchors for ds in anchors[zone]}
+    exempt = {f"insecure {suffix.hex()}" for suffix in insecure}
+    algorithms = {f"algorithm {number}" for number in crypto.VERIFIED_ALGORITHMS}
+    text = "\n".join(sorted(digests | exempt | algorithms))
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4]) or 1
+
+
 def _bogus(question: Question, error: BogusError) -> Verdict:
-    return Verdict(
-        Status.BOGUS,
-        Message(0, QR | RD | RA | SERVFAIL, [question]),
-        extended_error=error.extended_error,
-        reason=error.reason,
-        upstream_lacks_dnssec=error.upstream_lacks_dnssec,
-    )
+    return Verdict(Status.BOGUS, Message(0, QR | RD | RA | SERVFAIL, [question]), **asdict(error))
 
 
 class _Validation:
@@ -67,6 +97,7 @@ class _Validation:
         self._authority_section = group(reply.authority)
         self._authority = Authority(self._authority_section, self._checker)
         self._answers: list[Record] = []
+        self._secure_rrsets: dict[tuple[bytes, int], float] = {}
         self._insecure: Insecure | None = None
 
     async def run(self) -> Verdict:
@@ -82,30 +113,41 @@ class _Validation:
             authority=self._authority.records,
             additional=(),
         )
-        if insecure := self._insecure:
-            return Verdict(Status.INSECURE, message, 0.0, insecure.extended_error, insecure.reason)
-        return Verdict(Status.SECURE, message, self._checker.secure_until)
+        if self._insecure:
+            return Verdict(
+                Status.INSECURE, message, secure_rrsets=self._secure_rrsets, **asdict(self._insecure)
+            )
+        return Verdict(Status.SECURE, message, self._checker.secure_until, secure_rrsets=self._secure_rrsets)
 
     async def _follow_chain(self) -> None:
         name, kind = self._question.name.lower(), self._question.type
+        # An alias is itself the answer to these types. But some servers follow it even so and say
+        # NXDOMAIN of its target, which then needs its proof.
+        stops_at_alias = kind in (CNAME, ANY) and self._rcode == NOERROR
         for _ in range(MAX_ALIASES + 1):
             await asyncio.sleep(0)
+            cname = self._answer_section.get((name, CNAME))
             if dname := self._find_above(self._answer_section, DNAME, name, strictly=True):
                 name = await self._redirect(name, dname)
-                if kind == CNAME:
-                    self._rcode = NOERROR  # It would speak of the target, which is not checked.
+                if stops_at_alias:
                     return
-            elif final := self._answer_section.get((name, kind)):
-                if await self._take(final) and self._rcode != NOERROR:
-                    raise BogusError(DNSSEC_BOGUS, "the answer denies a name and holds its records")
+            elif (wanted := self._wanted_at(name)) and (self._rcode == NOERROR or not cname):
+                for rrset in wanted:
+                    if await self._take(rrset) and self._rcode != NOERROR:
+                        raise BogusError(DNSSEC_BOGUS, "the answer denies a name and holds its records")
                 return
-            elif cname := self._answer_section.get((name, CNAME)):
+            elif cname:
                 await self._take(cname)
                 name = _target(cname).lower()
             else:
                 await self._deny(name, kind)
                 return
         raise BogusError(DNSSEC_BOGUS, "the chain of aliases is too long, or a loop")
+
+    def _wanted_at(self, name: bytes) -> list[RRset]:
+        """The RRsets that answer the question. For ANY, every one must pass (RFC 6840 section 4.2)."""
+        at_name = (rrset for rrset in self._answer_section.values() if rrset.name == name)
+        return [rrset for rrset in at_name if self._question.type in (rrset.type, ANY)]
 
     async def _redirect(self, name: bytes, dname: RRset) -> bytes:
         """The CNAME beside a DNAME is unsigned, so make our own."""
@@ -119,6 +161,8 @@ class _Validation:
         if len(target) > MAX_NAME_SIZE:
             raise BogusError(DNSSEC_BOGUS, "a DNAME leads to a name that is too long")
         self._answers.append(Record(name, CNAME, IN, ttl, target))
+        if secure_until := self._secure_rrsets.get((dname.name, DNAME)):
+            self._secure_rrsets[name, CNAME] = secure_until
         return target.lower()
 
     async def _take(self, rrset: RRset) -> bool:
@@ -129,9 +173,15 @@ class _Validation:
             self._answers += rrset.as_received()
             return False
         checked = await self._checker.check(rrset, zone, allow_wildcard=rrset.type != DNAME)
-        if checked.wildcard_parent:
-            self._note(await self._authority.allow_wildcard(zone, rrset.name, checked.wildcard_parent))
         self._answers += checked.records
+        secure_until = checked.secure_until
+        if checked.wildcard_parent:
+            proof = await self._authority.allow_wildcard(zone, rrset.name, checked.wildcard_parent)
+            if isinstance(proof, Insecure):
+                self._note(proof)
+                return True
+            secure_until = self._checker.secure_until  # This takes in the signatures of the proof.
+        self._secure_rrsets[rrset.name, rrset.type] = secure_until
         return True
 
     async def _deny(self, name: bytes, kind: int) -> None:

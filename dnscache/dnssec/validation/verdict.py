@@ -1,6 +1,7 @@
 """What validation finds."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import Enum
 
 from dnscache.wire.message import Message
@@ -13,6 +14,8 @@ NO_REACHABLE_AUTHORITY, UNSUPPORTED_ITERATIONS = 22, 27
 
 
 class Status(Enum):
+    """Proven true, proven to be unsigned, or neither (RFC 4035 section 4.3)."""
+
     SECURE = "secure"
     INSECURE = "insecure"
     BOGUS = "bogus"
@@ -20,12 +23,18 @@ class Status(Enum):
 
 @dataclass(frozen=True)
 class Verdict:
+    """The result of validating one reply."""
+
     status: Status
     message: Message  # Only what the status covers. When bogus, a SERVFAIL with no records.
-    secure_until: float = 0.0
+    secure_until: float = 0.0  # When the first signature that a secure verdict rests on expires.
     extended_error: int | None = None
     reason: str = ""  # Never holds a domain name, so it may be logged.
     upstream_lacks_dnssec: bool = False
+    suggests_wrong_clock: bool = False  # A genuine signature of an anchor's zone is outside its dates.
+    # `secure_until` for each secure RRset of the answer section, by lower-case name and type.
+    # An unsigned alias makes the verdict insecure, but its target may still be listed here.
+    secure_rrsets: Mapping[tuple[bytes, int], float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -36,9 +45,11 @@ class Insecure:
     extended_error: int | None = None
 
 
+@dataclass(eq=False)
 class BogusError(Exception):
-    def __init__(self, extended_error: int, reason: str, upstream_lacks_dnssec: bool = False):
-        super().__init__(extended_error, reason, upstream_lacks_dnssec)
-        self.extended_error = extended_error
-        self.reason = reason
-        self.upstream_lacks_dnssec = upstream_lacks_dnssec
+    """Ends a validation. The fields become those of the verdict."""
+
+    extended_error: int
+    reason: str
+    upstream_lacks_dnssec: bool = False
+    suggests_wrong_clock: bool = False
