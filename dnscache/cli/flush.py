@@ -1,19 +1,20 @@
-"""dnscache flush DB NAME... | --all"""
+"""dnscache flush [DB] NAME... | --all"""
 
 import logging
 import os
 
-from dnscache.cli.parser import Parser, checked
-from dnscache.cli.progress import Progress
+from dnscache.cli.database import DatabaseParser
+from dnscache.cli.parser import checked
+from dnscache.cli.output import Progress
 from dnscache.config import values
 from dnscache.control.client import open_database
 
 log = logging.getLogger("dnscache")
 
 
-def run(arguments: list[str]) -> int:
-    parser = Parser("dnscache flush", "Forget names, and rewrite the database's files without them.")
-    parser.add_argument("db", metavar="DB", help="the database folder")
+def make_parser() -> DatabaseParser:
+    """The command's arguments."""
+    parser = DatabaseParser("dnscache flush", "Forget names, and rewrite the database's files without them.")
     parser.add_argument(
         "names",
         metavar="NAME",
@@ -22,7 +23,13 @@ def run(arguments: list[str]) -> int:
         help="a name, or like '*.example.com'",
     )
     parser.add_argument("--all", action="store_true", help="forget everything")
-    flags = parser.parse_intermixed_args(arguments)
+    return parser
+
+
+def run(arguments: list[str]) -> int:
+    """Flush the names, warn of copies that remain, and return the exit status."""
+    parser = make_parser()
+    flags = parser.parse_with_database(arguments)
     if bool(flags.names) == flags.all:
         parser.error("give either names or --all")
     with open_database(flags.db) as database, Progress("flushing", None) as progress:

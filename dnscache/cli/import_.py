@@ -1,4 +1,4 @@
-"""dnscache import DB FILE"""
+"""dnscache import [DB] FILE"""
 
 import argparse
 import logging
@@ -10,8 +10,9 @@ from collections import Counter
 from typing import BinaryIO
 
 from dnscache.cache.imported import KEPT, LEARNED, SKIPPED
-from dnscache.cli.parser import Parser, checked
-from dnscache.cli.progress import Progress
+from dnscache.cli.database import DatabaseParser
+from dnscache.cli.parser import checked
+from dnscache.cli.output import Progress
 from dnscache.config import values
 from dnscache.control.client import open_database
 from dnscache.errors import UserError
@@ -24,9 +25,13 @@ log = logging.getLogger("dnscache")
 _MAX_WARNINGS = 20
 
 
-def run(arguments: list[str]) -> int:
-    parser = Parser("dnscache import", "Learn from a JSON packet cache or a log of measurement events.")
-    parser.add_argument("db", metavar="DB", help="the database folder, made if it is missing")
+def make_parser() -> DatabaseParser:
+    """The command's arguments."""
+    parser = DatabaseParser(
+        "dnscache import",
+        "Learn from a JSON packet cache or a log of measurement events.",
+        "the database folder, made if it is missing",
+    )
     parser.add_argument("file", metavar="FILE", help="plain or gzipped; - for standard input")
     parser.add_argument("--strict", action="store_true", help="treat every warning as an error")
     parser.add_argument("--fresh", action="store_true", help="start the TTLs now")
@@ -38,15 +43,20 @@ def run(arguments: list[str]) -> int:
         default=DEFAULT_MAX_SIZE,
         help="refuse a file that unpacks to more than this (default: 1G)",
     )
-    flags = parser.parse_args(arguments)
+    return parser
+
+
+def run(arguments: list[str]) -> int:
+    """Check the whole file, then hand its entries to the database. Returns the exit status."""
+    flags = make_parser().parse_with_database(arguments)
     if flags.file == "-":
-        lessons = _read(sys.stdin.buffer, "standard input", flags)
+        entries = _read(sys.stdin.buffer, "standard input", flags)
     else:
         with open(flags.file, "rb") as file:
-            lessons = _read(file, flags.file, flags)
+            entries = _read(file, flags.file, flags)
     outcomes: Counter[str] = Counter()
-    with open_database(flags.db, create=True) as database, Progress("importing", len(lessons)) as progress:
-        for batch in lessons.batches():
+    with open_database(flags.db, create=True) as database, Progress("importing", len(entries)) as progress:
+        for batch in entries.batches():
             outcomes.update(database.call("learn", batch, flags.overwrite))
             progress.advance(len(batch))
     print(", ".join(f"{outcome} {outcomes[outcome]}" for outcome in (LEARNED, KEPT, SKIPPED)))
@@ -70,7 +80,7 @@ def _read(file: BinaryIO, name: str, flags: argparse.Namespace) -> SortedSpool:
             log.warning("warning: %s: %s", name, problem)
 
     with Progress("checking", size) as progress:
-        lessons = read_entries(
+        entries = read_entries(
             file,
             name,
             warn,
@@ -81,4 +91,4 @@ def _read(file: BinaryIO, name: str, flags: argparse.Namespace) -> SortedSpool:
         )
     if warnings > _MAX_WARNINGS:
         log.warning("warning: %s: and %d more", name, warnings - _MAX_WARNINGS)
-    return lessons
+    return entries

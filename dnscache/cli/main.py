@@ -4,11 +4,13 @@ import importlib
 import os
 import signal
 import sys
+from types import ModuleType
 
-from dnscache.cli.parser import start_logging
-from dnscache.errors import UserError, printable
+from dnscache.cli.output import safe_line, start_logging
+from dnscache.cli.parser import Parser, did_you_mean
+from dnscache.errors import UserError
 
-# The module of each command has `run(arguments: list[str]) -> int`.
+# The module of each command has `make_parser() -> Parser` and `run(arguments: list[str]) -> int`.
 COMMANDS = {
     "serve": "serve",
     "show": "show",
@@ -19,22 +21,28 @@ COMMANDS = {
     "import": "import_",
     "query": "query",
     "dnssec": "dnssec",
+    "help": "help",
 }
+
+_INTERRUPTED = 128 + signal.SIGINT
+_TIME_TO_CLEAN_UP = 0.5
 
 
 def main() -> int:
-    arguments = sys.argv[1:]
-    command = arguments.pop(0) if arguments and arguments[0] in COMMANDS else "serve"
+    """Run the command line, and return the exit status."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
     start_logging()
     try:
-        status: int = importlib.import_module(f"dnscache.cli.{COMMANDS[command]}").run(arguments)
+        command, arguments = _split(sys.argv[1:])
+        status: int = load_command(command).run(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         # Python flushes standard output once more on exit, and would complain then.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:
-        return 128 + signal.SIGINT
+        return _INTERRUPTED
     except UserError as error:
         return _fail(str(error))
     except OSError as error:
@@ -42,6 +50,56 @@ def main() -> int:
     return status
 
 
+def load_command(command: str) -> ModuleType:
+    """Import the module of one of the COMMANDS."""
+    return importlib.import_module(f"dnscache.cli.{COMMANDS[command]}")
+
+
+def make_parsers() -> dict[str, Parser]:
+    """The parser of every command, under names such as "serve", "show" and "dnssec sign"."""
+    parsers = {}
+    for command in COMMANDS:
+        module = load_command(command)
+        if not hasattr(module, "make_parser"):
+            continue
+        parsers[command] = module.make_parser()
+        for operation, parser in getattr(module, "make_operation_parsers", dict)().items():
+            parsers[f"{command} {operation}"] = parser
+    return parsers
+
+
+def is_command_like(word: str) -> bool:
+    """Whether a word in the place of LISTEN was meant as a command."""
+    return word.isalpha() and word != "localhost"
+
+
+def describe_unknown_command(word: str) -> str:
+    """The message for a word that stands where a command or LISTEN belongs, and is neither."""
+    if word in COMMANDS:
+        return f"write the command first, as in 'dnscache {word} OPTIONS'"
+    return f"{word!r} is neither a command nor an address like 127.0.0.1:53{did_you_mean(word, COMMANDS)}"
+
+
+def _split(arguments: list[str]) -> tuple[str, list[str]]:
+    """The command and its arguments. Only --config may stand before it, and the default is `serve`."""
+    first = arguments[0] if arguments else ""
+    place = 2 if first == "--config" else 1 if first.startswith("--config=") else 0
+    word = arguments[place] if place < len(arguments) else ""
+    if word in COMMANDS:
+        return word, arguments[:place] + arguments[place + 1 :]
+    if is_command_like(word) and not {"-h", "--help", "-V", "--version"} & set(arguments):
+        Parser("dnscache", "").error(describe_unknown_command(word))
+    return "serve", arguments
+
+
+def _interrupt(*_: object) -> None:
+    """Stop on Ctrl-C, even if a library swallows the exception or cleaning up hangs."""
+    signal.signal(signal.SIGALRM, lambda *_: os._exit(_INTERRUPTED))
+    if not signal.getitimer(signal.ITIMER_REAL)[0]:
+        signal.setitimer(signal.ITIMER_REAL, _TIME_TO_CLEAN_UP)
+    raise KeyboardInterrupt
+
+
 def _fail(message: str) -> int:
-    print(f"dnscache: {printable(message)}", file=sys.stderr)
+    print(f"dnscache: {safe_line(message)}", file=sys.stderr)
     return 1

@@ -1,15 +1,19 @@
-"""What every command starts from: an argument parser, and a log on standard error."""
+"""The argument parser that every command starts from."""
 
 import argparse
-import logging
-from collections.abc import Callable
-from typing import NoReturn
+import re
+from collections.abc import Callable, Iterable, Sequence
+from itertools import takewhile
+from typing import Any, NoReturn
 
-from dnscache.errors import printable
+from dnscache.cli.output import safe_line
 
 
 class Parser(argparse.ArgumentParser):
-    """Reports a mistake in one line, and takes no abbreviations, which a new flag could break."""
+    """Reports a mistake in one line, and takes no abbreviations, which a new flag could break.
+
+    It never repeats an argument that it has no place for, since that could be a password.
+    """
 
     def __init__(
         self,
@@ -28,9 +32,54 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False,
             formatter_class=argparse.RawDescriptionHelpFormatter,
         )
+        self._arguments: Sequence[str] = ()
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse a command line whose options stand before or after its other arguments."""
+        self._arguments = args or ()
+        return super().parse_args(args, namespace)
+
+    def parse_intermixed_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Parse a command line whose options may also stand between its other arguments."""
+        self._arguments = args or ()
+        return super().parse_intermixed_args(args, namespace)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"dnscache: {printable(message)} (see '{self.prog} --help')\n")
+        """Exit with status 2. A mistyped flag is reported first, since it causes the other mistakes."""
+        if message.startswith("unrecognized arguments"):
+            message = "too many arguments"
+        message = re.sub("ignored explicit argument .*", "it takes no value", message, flags=re.DOTALL)
+        message = self._describe_unknown_flag() or message
+        self.exit(2, f"dnscache: {safe_line(message)} (see '{self.prog} --help')\n")
+
+    def _describe_unknown_flag(self) -> str | None:
+        known = self._option_string_actions
+        for word in takewhile(lambda word: word != "--", self._arguments):
+            match = re.match(r"(--?[A-Za-z][\w-]*)(=|$)?", word)
+            if not match or (match[1] in known and match[2] is not None):
+                continue
+            is_long = word.startswith("--")
+            if advice := did_you_mean("--" + match[1].lstrip("-"), known, cutoff=0.72 if is_long else 0.9):
+                return f"unknown option {match[1]}{advice}"
+            # What follows a short flag may be its value, as in -pSECRET.
+            if is_long or word[:2] not in known:
+                return f"unknown option {match[1] if is_long else word[:2]}"
+        return None
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            advice = did_you_mean(str(value), action.choices)
+            raise argparse.ArgumentError(action, f"it must be one of {', '.join(action.choices)}{advice}")
+
+
+def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """The end of a message that suggests the known word nearest to `word`, or "" if none is near."""
+    import difflib
+
+    word = word.lower()
+    completions = [other for other in known if len(word) > 3 and other.startswith(word)]
+    nearest = completions or difflib.get_close_matches(word, list(known), 1, cutoff)
+    return f": did you mean {min(nearest, key=len)}?" if nearest else ""
 
 
 def checked(parse: Callable[[str], object]) -> Callable[[str], object]:
@@ -43,19 +92,3 @@ def checked(parse: Callable[[str], object]) -> Callable[[str], object]:
             raise argparse.ArgumentTypeError(str(error)) from None
 
     return convert
-
-
-class _OneLine(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return f"dnscache: {printable(record.getMessage())}"
-
-
-def start_logging() -> None:
-    """Only our own lines: a library's could hold a name, or a password."""
-    handler = logging.StreamHandler()
-    handler.setFormatter(_OneLine())
-    log = logging.getLogger("dnscache")
-    log.handlers = [handler]
-    log.setLevel(logging.INFO)
-    logging.getLogger().addHandler(logging.NullHandler())
-    logging.raiseExceptions = False

@@ -38,7 +38,8 @@ exit status: {ANSWERED} records, {NEGATIVE} no such name or type, {SERVER_ERROR}
              {NO_REPLY} no reply, 1 or 2 a mistake on the command line"""
 
 
-def run(arguments: list[str]) -> int:
+def make_parser() -> Parser:
+    """The command's arguments."""
     parser = Parser(
         "dnscache query",
         "Ask an upstream directly, and print what it said.",
@@ -58,6 +59,12 @@ def run(arguments: list[str]) -> int:
         sources.add_flag(
             parser, name, "print every response that comes within this time" * (name == "wait_duplicates")
         )
+    return parser
+
+
+def run(arguments: list[str]) -> int:
+    """Ask, print the responses, and return an exit status that says what they held."""
+    parser = make_parser()
     flags = parser.parse_intermixed_args(arguments)
     try:
         question, upstream = _parse_words(flags.words)

@@ -1,23 +1,29 @@
-"""dnscache resize DB --max-entries N"""
+"""dnscache resize [DB] --max-entries N"""
 
 import logging
 
-from dnscache.cli.parser import Parser, checked
-from dnscache.cli.progress import Progress
+from dnscache.cli.database import DatabaseParser
+from dnscache.cli.parser import checked
+from dnscache.cli.output import Progress
 from dnscache.config.settings import OPTIONS
 from dnscache.control.client import open_database
 
 log = logging.getLogger("dnscache")
 
 
-def run(arguments: list[str]) -> int:
-    parser = Parser("dnscache resize", "Change the bound on entries, until the daemon next starts.")
-    parser.add_argument("db", metavar="DB", help="the database folder")
+def make_parser() -> DatabaseParser:
+    """The command's arguments."""
+    parser = DatabaseParser("dnscache resize", "Change the bound on entries, until the daemon next starts.")
     option = OPTIONS["max_entries"]
     parser.add_argument(
         "--max-entries", metavar="N", type=checked(option.parse), required=True, help=option.help
     )
-    flags = parser.parse_args(arguments)
+    return parser
+
+
+def run(arguments: list[str]) -> int:
+    """Evict down to the new bound, and return the exit status."""
+    flags = make_parser().parse_with_database(arguments)
     with open_database(flags.db) as database, Progress("evicting", None) as progress:
         result = database.call("resize", flags.max_entries, while_waiting=progress.advance)
     print(f"evicted {result['evicted']}, left {result['entries']}")

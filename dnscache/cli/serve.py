@@ -6,6 +6,7 @@ import signal
 import sys
 
 from dnscache import __version__
+from dnscache.cli.main import describe_unknown_command, is_command_like
 from dnscache.cli.parser import Parser
 from dnscache.config import sources
 from dnscache.config.settings import OPTIONS, RUNNING
@@ -13,13 +14,13 @@ from dnscache.server import systemd
 from dnscache.server.daemon import check, serve
 
 _OTHER_COMMANDS = """\
-other commands (each has --help):
-  dnscache show DB [PATTERN...]    list what is cached
-  dnscache stats DB                count entries, hits and misses
-  dnscache flush DB NAME...        forget names, on disk too
-  dnscache resize DB               change --max-entries of a running daemon
-  dnscache export DB [FILE]        write a JSON packet cache
-  dnscache import DB FILE          read a JSON packet cache or an event log
+other commands (see 'dnscache help COMMAND'):
+  dnscache show [DB] [PATTERN...]  list what is cached
+  dnscache stats [DB]              count entries, hits and misses
+  dnscache flush [DB] NAME...      forget names, on disk too
+  dnscache resize [DB]             change --max-entries of a running daemon
+  dnscache export [DB] [FILE]      write a JSON packet cache
+  dnscache import [DB] FILE        read a JSON packet cache or an event log
   dnscache query NAME [TYPE]       ask an upstream directly
   dnscache dnssec ...              make keys, sign and verify
 
@@ -28,6 +29,7 @@ from --config or from a variable such as DNSCACHE_MIN_TTL."""
 
 
 def make_parser() -> Parser:
+    """The daemon's arguments: one for each setting, and a few more."""
     parser = Parser(
         "dnscache",
         "A DNS cache for slow upstreams: a name that resolved once is answered at once, always.",
@@ -50,18 +52,17 @@ def make_parser() -> Parser:
 
 
 def run(arguments: list[str]) -> int:
+    """Serve until a signal says to stop, or only check the settings. Returns the exit status."""
     # Until the event loop takes the signals over, there is nothing to save or reload.
     for stop in (signal.SIGTERM, signal.SIGINT):
         signal.signal(stop, lambda *_: sys.exit(0))
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     parser = make_parser()
-    flags, extra = parser.parse_known_intermixed_args(arguments)
-    if flags.listen == "serve":  # It came after an option.
-        arguments.remove("serve")
-    if extra or flags.listen == "serve":
-        flags = parser.parse_intermixed_args(arguments)
-    if flags.listen and flags.listen.isalpha() and flags.listen != "localhost":
-        parser.error(f"{flags.listen!r} is neither a command nor an address like 127.0.0.1:53")
+    if "serve" in arguments and parser.parse_known_intermixed_args(arguments)[0].listen == "serve":
+        arguments.remove("serve")  # The command's name came after an option.
+    flags = parser.parse_intermixed_args(arguments)
+    if is_command_like(flags.listen or ""):
+        parser.error(describe_unknown_command(flags.listen))
     settings = sources.load(flags, os.environ)
     inherited = systemd.inherited_sockets()
     given = {"LISTEN": settings.listen or inherited, "UPSTREAM": settings.upstream, "DB": settings.db}

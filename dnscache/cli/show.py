@@ -1,4 +1,4 @@
-"""dnscache show DB [PATTERN...]"""
+"""dnscache show [DB] [PATTERN...]"""
 
 import json
 import time
@@ -7,8 +7,9 @@ from typing import Any
 from dnscache.cache import listing
 from dnscache.cache.patterns import Patterns
 from dnscache.cache.policy import Policy
-from dnscache.cli.parser import Parser, checked
-from dnscache.cli.progress import Progress
+from dnscache.cli.database import DatabaseParser
+from dnscache.cli.parser import checked
+from dnscache.cli.output import Progress
 from dnscache.config import values
 from dnscache.control.client import open_database
 from dnscache.formats.spool import Spool
@@ -22,19 +23,24 @@ _MAX_NAME_COLUMN = 48
 _UNITS = (("d", 86400), ("h", 3600), ("m", 60))
 
 
-def run(arguments: list[str]) -> int:
-    parser = Parser("dnscache show", "List what is cached.")
-    parser.add_argument("db", metavar="DB", help="the database folder")
+def make_parser() -> DatabaseParser:
+    """The command's arguments."""
+    parser = DatabaseParser("dnscache show", "List what is cached.")
     parser.add_argument(
-        "patterns",
+        "names",
         metavar="PATTERN",
         nargs="*",
         type=checked(values.pattern),
         help="a name, or like '*.example.com'",
     )
     parser.add_argument("--json", action="store_true", help="print a JSON array, for scripts")
-    flags = parser.parse_intermixed_args(arguments)
-    patterns = Patterns(flags.patterns or ["*"])
+    return parser
+
+
+def run(arguments: list[str]) -> int:
+    """Print the rows that match, and return the exit status."""
+    flags = make_parser().parse_with_database(arguments)
+    patterns = Patterns(flags.names or ["*"])
     rows, width = Spool(), len("NAME")
     # Gathered first, so that a pager left open does not keep the database from the daemon.
     with (

@@ -1,9 +1,9 @@
-"""dnscache stats DB"""
+"""dnscache stats [DB]"""
 
 import json
 from typing import Any
 
-from dnscache.cli.parser import Parser
+from dnscache.cli.database import DatabaseParser
 from dnscache.control.client import open_database
 from dnscache.errors import printable
 
@@ -19,16 +19,21 @@ _ALWAYS = ("pending_lookups", "upstream_queries", "upstream_failures", "disagree
 _IF_ANY = ("bogus_answers", "shared_hits", "dropped_events", "store_problem")
 
 
-def run(arguments: list[str]) -> int:
-    parser = Parser(
+def make_parser() -> DatabaseParser:
+    """The command's arguments."""
+    parser = DatabaseParser(
         "dnscache stats", "Count the entries and, if the daemon runs, its queries since it started."
     )
-    parser.add_argument("db", metavar="DB", help="the database folder")
     parser.add_argument("--json", action="store_true", help="print a JSON object, for scripts")
     parser.add_argument(
         "--running", action="store_true", help="fail unless the daemon answers: a health check"
     )
-    flags = parser.parse_args(arguments)
+    return parser
+
+
+def run(arguments: list[str]) -> int:
+    """Print the counts, and return the exit status."""
+    flags = make_parser().parse_with_database(arguments)
     with open_database(flags.db, needs_daemon=flags.running) as database:
         status = database.call("status")
     if flags.json:

@@ -1,0 +1,48 @@
+"""Find the database that a command works on: on its command line, or else where the daemon would."""
+
+import argparse
+import os
+
+from dnscache.cli.parser import Parser
+from dnscache.config import sources, values
+
+_DB_VARIABLE = "DNSCACHE_DB"
+_EPILOG = f"""\
+DB may be left out if {_DB_VARIABLE} names it, or the file that --config or
+{sources.CONFIG_VARIABLE} names."""
+
+
+class DatabaseParser(Parser):
+    """The parser of a command whose first argument is the database, which may be left out."""
+
+    def __init__(self, prog: str, description: str, db_help: str = "the database folder") -> None:
+        super().__init__(prog, description, epilog=_EPILOG)
+        self.add_argument("db", metavar="DB", nargs="?", help=db_help)
+        self.add_argument("--config", metavar="FILE", help="take DB from the daemon's TOML file")
+
+    def parse_with_database(self, arguments: list[str]) -> argparse.Namespace:
+        """Parse the arguments, and fill in `db`. The configuration is read only if they lack it."""
+        flags = self.parse_intermixed_args(arguments)
+        config = flags.config or os.environ.get(sources.CONFIG_VARIABLE)
+        variable = os.environ.get(_DB_VARIABLE)
+        if flags.db is not None and (not (config or variable) or _starts_with_database(flags)):
+            return flags
+        path = values.path(variable) if variable else config and sources.from_file(config).get("db")
+        if not path:
+            problem = f"{config} does not set db" if config else "an argument is missing"
+            self.error(f"{problem}: name the database folder first, or use --config or {_DB_VARIABLE}")
+        flags = self.parse_intermixed_args(["DB", *arguments])
+        flags.db = path
+        return flags
+
+
+def _starts_with_database(flags: argparse.Namespace) -> bool:
+    """Whether the first argument is DB, and not the first of the names, or the file.
+
+    What looks like a folder counts as one, so that a mistyped path never reaches another database.
+    """
+    if os.path.isdir(flags.db) or flags.db.endswith((".db", "/")):
+        return True
+    if "names" in flags:
+        return "/" in flags.db
+    return "file" not in flags or flags.file is not None
