@@ -4,8 +4,8 @@ import logging
 import os
 
 from dnscache.cli.database import DatabaseParser
-from dnscache.cli.parser import checked
 from dnscache.cli.output import Progress
+from dnscache.cli.parser import checked
 from dnscache.config import values
 from dnscache.control.client import open_database
 

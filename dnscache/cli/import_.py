@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 from dnscache.cache.imported import KEPT, LEARNED, SKIPPED
 from dnscache.cli.database import DatabaseParser
-from dnscache.cli.parser import checked
 from dnscache.cli.output import Progress
+from dnscache.cli.parser import checked
 from dnscache.config import values
 from dnscache.control.client import open_database
 from dnscache.errors import UserError

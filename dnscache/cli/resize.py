@@ -3,8 +3,8 @@
 import logging
 
 from dnscache.cli.database import DatabaseParser
-from dnscache.cli.parser import checked
 from dnscache.cli.output import Progress
+from dnscache.cli.parser import checked
 from dnscache.config.settings import OPTIONS
 from dnscache.control.client import open_database
 

@@ -8,8 +8,8 @@ from dnscache.cache import listing
 from dnscache.cache.patterns import Patterns
 from dnscache.cache.policy import Policy
 from dnscache.cli.database import DatabaseParser
-from dnscache.cli.parser import checked
 from dnscache.cli.output import Progress
+from dnscache.cli.parser import checked
 from dnscache.config import values
 from dnscache.control.client import open_database
 from dnscache.formats.spool import Spool

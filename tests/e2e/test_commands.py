@@ -8,9 +8,9 @@ import signal
 import stat
 import subprocess
 
-import plyvel
 import pytest
 
+from dnscache.store.leveldb.binding import plyvel
 from tests.support.daemon import eventually, failure, run
 from tests.support.packet_caches import DATA, document, recursor
 from tests.support.tools import DNSCACHE
