@@ -1,8 +1,10 @@
 """Errors that a person can act on, and text that is safe to show them."""
 
+import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 
 class UserError(Exception):
@@ -16,9 +18,27 @@ def needs_extra(extra: str, feature: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise UserError(
-            f"{feature} needs the '{extra}' extra ({error.name} is missing): "
-            f"run {sys.executable} -m pip install '.[{extra}]' in the dnscache source folder"
+            f"{feature} needs the '{extra}' extra ({error.name} is missing): {_how_to_install(extra)}"
         ) from error
+
+
+def _how_to_install(extra: str) -> str:
+    """Name the extra's own packages, since a `dnscache` on PyPI would be a stranger's."""
+    from importlib import metadata
+
+    try:
+        installed = metadata.distribution("dnscache")
+    except metadata.PackageNotFoundError:
+        return f"run pip install '.[{extra}]' in the dnscache source folder"
+    packages = [line.partition(";")[0] for line in installed.requires or () if line.endswith(f'"{extra}"')]
+    # The environments that pipx and uv make have no pip in them.
+    if Path(sys.prefix, "pipx_metadata.json").exists():
+        command = ["pipx", "inject", Path(sys.prefix).name]
+    elif (installed.read_text("INSTALLER") or "").strip() == "uv":
+        command = ["uv", "pip", "install", "--python", sys.executable]
+    else:
+        command = [sys.executable, "-m", "pip", "install"]
+    return f"run {shlex.join(command + packages)}"
 
 
 def printable(text: str) -> str:

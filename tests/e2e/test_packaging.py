@@ -107,7 +107,8 @@ def test_an_answer_outlives_a_kill_and_the_upstream(installed, upstream, db, kin
     ],
 )
 def test_a_feature_names_the_extra_that_it_needs(installed, extra, arguments):
-    assert f"pip install '.[{extra}]'" in failure(*arguments.split(), command=installed["wheel"])
+    hint = failure(*arguments.split(), command=installed["wheel"])
+    assert f"needs the '{extra}' extra" in hint
 
 
 def test_the_sdist_holds_what_the_install_page_uses(installed, work):
