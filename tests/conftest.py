@@ -3,11 +3,12 @@ import ctypes
 import inspect
 import os
 import subprocess
+from collections import Counter
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support.tools import need_namespace, need_tool
+from tests.support.tools import NEEDS_PACKAGE, need_namespace, need_tool
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -25,6 +26,23 @@ def pytest_pyfunc_call(pyfuncitem):
     arguments = {name: pyfuncitem.funcargs[name] for name in inspect.signature(pyfuncitem.obj).parameters}
     asyncio.run(asyncio.wait_for(pyfuncitem.obj(**arguments), 60))
     return True
+
+
+def pytest_terminal_summary(terminalreporter):
+    """End the run with what was skipped, and with the command that would let it run."""
+    skipped = terminalreporter.stats.get("skipped", [])
+    reasons = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    if not reasons:
+        return
+    terminalreporter.section("skipped tests", yellow=True)
+    for reason, count in reasons.most_common():
+        terminalreporter.line(f"{count:5} {reason}")
+    packages = sorted(reason.removeprefix(NEEDS_PACKAGE) for reason in reasons if NEEDS_PACKAGE in reason)
+    if packages:
+        terminalreporter.line(f"To run more of them: sudo apt install {' '.join(packages)}")
+    terminalreporter.line(
+        "A test names only the first thing it lacks. As root, .ci/run installs every package."
+    )
 
 
 @pytest.fixture(scope="module")

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from fnmatch import fnmatch
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,24 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 DNSCACHE = str(Path(sys.executable).with_name("dnscache"))
+NEEDS_PACKAGE = "needs the Debian package "
+
+# The Debian package of each program that has another name than its package.
+DEBIAN_PACKAGES = {
+    "cc": "gcc",
+    "chromedriver": "chromium-driver",
+    "delv": "bind9-dnsutils",
+    "dig": "bind9-dnsutils",
+    "dnssec-*": "bind9-utils",
+    "ip": "iproute2",
+    "ldns-*": "ldnsutils",
+    "man": "man-db",
+    "named-*": "bind9-utils",
+    "setpriv": "util-linux",
+    "systemd-*": "systemd",
+    "tor-gencert": "tor",
+    "unshare": "util-linux",
+}
 
 
 def missing(reason):
@@ -19,7 +38,14 @@ def missing(reason):
 
 
 def need_tool(name):
-    return shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or missing(f"needs {name}")
+    """The path of a program. Without it the test is skipped."""
+    package = next((package for glob, package in DEBIAN_PACKAGES.items() if fnmatch(name, glob)), name)
+    return shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin") or missing_package(package)
+
+
+def missing_package(package):
+    """Skip for want of a Debian package, which the summary at the end of the run then offers to install."""
+    missing(NEEDS_PACKAGE + package)
 
 
 def need_root():
@@ -40,7 +66,8 @@ def _can_unshare():
 
 
 def shared(relative):
+    """Public test data, which is kept beside the checkout and not in it."""
     path = ROOT.parent / "shared" / relative
     if not path.exists():
-        pytest.skip(f"needs ../shared/{relative}")
+        pytest.skip(f"needs the public test data in ../shared/{relative}")
     return path
