@@ -22,7 +22,7 @@ class DatabaseParser(Parser):
 
     def parse_with_database(self, arguments: list[str]) -> argparse.Namespace:
         """Parse the arguments, and fill in `db`. The configuration is read only if they lack it."""
-        flags: argparse.Namespace = self.parse_intermixed_args(arguments)
+        flags = self.parse_intermixed_args(arguments)
         config = flags.config or os.environ.get(sources.CONFIG_VARIABLE)
         variable = os.environ.get(_DB_VARIABLE)
         if flags.db is not None and (not (config or variable) or _starts_with_database(flags)):

@@ -34,15 +34,15 @@ class Parser(argparse.ArgumentParser):
         )
         self._arguments: Sequence[str] = ()
 
-    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+    def parse_args(self, args: Sequence[str]) -> argparse.Namespace:  # type: ignore[override]
         """Parse a command line whose options stand before or after its other arguments."""
-        self._arguments = args or ()
-        return super().parse_args(args, namespace)
+        self._arguments = args
+        return super().parse_args(args)
 
-    def parse_intermixed_args(self, args: Any = None, namespace: Any = None) -> Any:
+    def parse_intermixed_args(self, args: Sequence[str]) -> argparse.Namespace:  # type: ignore[override]
         """Parse a command line whose options may also stand between its other arguments."""
-        self._arguments = args or ()
-        return super().parse_intermixed_args(args, namespace)
+        self._arguments = args
+        return super().parse_intermixed_args(args)
 
     def error(self, message: str) -> NoReturn:
         """Exit with status 2. A mistyped flag is reported first, since it causes the other mistakes."""
@@ -69,7 +69,8 @@ class Parser(argparse.ArgumentParser):
     def _check_value(self, action: argparse.Action, value: Any) -> None:
         if action.choices is not None and value not in action.choices:
             advice = did_you_mean(str(value), action.choices)
-            raise argparse.ArgumentError(action, f"it must be one of {', '.join(action.choices)}{advice}")
+            problem = f": {value!r}{advice}" if advice else f": write one of {', '.join(action.choices)}"
+            raise argparse.ArgumentError(action, f"invalid choice{problem}")
 
 
 def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
