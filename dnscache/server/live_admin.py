@@ -43,6 +43,9 @@ class LiveAdmin(Admin):
         if shared:
             shared.on_flush = self.flush_here
 
+    async def start(self, forget_after: float | None) -> None:
+        """Begin the store's work in the background."""
+
     def report(self) -> dict[str, Any]:
         return (
             super().report()
@@ -70,9 +73,13 @@ class LiveAdmin(Admin):
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
 
+    def forget_everything(self) -> None:
+        """Empty this machine's cache. The files are erased in the background."""
+        self.flush_here(["*"])
+
     def forget_identity(self) -> None:
         log.info("Tor has a new identity, so the cache is emptied")
-        self.flush_here(["*"])
+        self.forget_everything()
 
     def add_virtual_ranges(self, ranges: list[Network]) -> None:
         networks = (*self._configured.no_cache_networks, *map(str, ranges))

@@ -8,7 +8,6 @@ import resource
 import shutil
 
 import cbor2
-import plyvel
 import pytest
 
 from dnscache.cache.cache import Cache
@@ -17,6 +16,7 @@ from dnscache.control.admin import Admin
 from dnscache.errors import UserError
 from dnscache.store import keys
 from dnscache.store.leveldb import folder, upkeep
+from dnscache.store.leveldb.binding import plyvel
 from dnscache.store.leveldb.folder import DatabaseInUse, Folder
 from dnscache.store.leveldb.rewrite import rewrite
 from dnscache.store.leveldb.store import LevelStore

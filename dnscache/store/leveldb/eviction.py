@@ -8,9 +8,8 @@ from collections.abc import Callable
 from itertools import islice
 from typing import Any
 
-import plyvel
-
 from dnscache.store import keys, record
+from dnscache.store.leveldb.binding import plyvel
 
 Changes = dict[bytes, bytes | None]
 

@@ -11,9 +11,8 @@ import time
 from pathlib import Path
 from tempfile import TemporaryFile
 
-import plyvel
-
 from dnscache.errors import UserError
+from dnscache.store.leveldb.binding import plyvel
 
 log = logging.getLogger("dnscache")
 

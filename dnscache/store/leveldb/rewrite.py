@@ -7,9 +7,8 @@ its last level just because a record there is dead.
 import asyncio
 from itertools import islice
 
-import plyvel
-
 from dnscache.errors import UserError
+from dnscache.store.leveldb.binding import plyvel
 from dnscache.store.leveldb.eviction import Changes, write
 from dnscache.store.leveldb.folder import describe
 from dnscache.store.leveldb.store import LevelStore

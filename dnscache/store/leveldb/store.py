@@ -9,10 +9,10 @@ from itertools import islice
 from typing import TypeVar
 
 import cbor2
-import plyvel
 
 from dnscache.errors import UserError
 from dnscache.store import keys, record
+from dnscache.store.leveldb.binding import plyvel
 from dnscache.store.leveldb.eviction import Changes, Usage, write
 from dnscache.store.leveldb.folder import DiskFull, Folder, describe
 

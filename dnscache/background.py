@@ -1,0 +1,58 @@
+"""Tasks that run beside the serving of queries. None of them can fail unnoticed."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
+
+
+class Background:
+    """Holds tasks, and reports their errors to the event loop's exception handler."""
+
+    def __init__(self) -> None:
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        """Run the work once."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._on_done)
+
+    def keep_running(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Run the work, and start it again after a pause each time that it raises."""
+        self.spawn(_restart_after_errors(work))
+
+    async def finish(self) -> None:
+        """Wait until every task has ended by itself."""
+        while self._tasks:
+            await asyncio.wait(self._tasks)
+
+    async def stop(self) -> None:
+        """Cancel every task, and wait for its end."""
+        # An error that arrives together with a cancellation takes its place, so one is not always enough.
+        while self._tasks:
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=0.05)
+
+    def _on_done(self, task: asyncio.Task[None]) -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and (error := task.exception()):
+            _report(error)
+
+
+async def _restart_after_errors(work: Callable[[], Awaitable[None]]) -> None:
+    pause = _FIRST_PAUSE
+    while True:
+        try:
+            return await work()
+        except Exception as error:
+            _report(error)
+        await asyncio.sleep(pause)
+        pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+def _report(error: BaseException) -> None:
+    context = {"message": "a background task failed", "exception": error}
+    asyncio.get_running_loop().call_exception_handler(context)
