@@ -5,172 +5,249 @@ import contextlib
 import logging
 import os
 import re
+import socket
+import ssl
 import time
+from collections import deque
 from collections.abc import Callable
 from itertools import islice
-from typing import cast
+from typing import Any, NamedTuple, cast
+from urllib.parse import urlsplit
 
 import cbor2
+from redis import exceptions
 from redis.asyncio import Redis
+from redis.asyncio.client import PubSub
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisError, ResponseError, WatchError
 
 from dnscache.errors import UserError
 from dnscache.store import keys, record
+from dnscache.store.protocol import Store
 
 log = logging.getLogger("dnscache")
 
 KEY_EXPIRY = 7 * 86400
 _CALL_TIMEOUT = 1.0
-_RECONNECT_EVERY = 0.5
-_PING_EVERY = 2.0
+_MIN_RECONNECT_PAUSE, _MAX_RECONNECT_PAUSE = 0.5, 60.0
+_CHECK_EVERY = 2.0  # While Redis is in use, the subscription is checked this often.
+_KEEPALIVE = {"TCP_KEEPIDLE": 15, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}  # The kernel's check, when it is not.
+_FOREVER = 1e9  # Older versions of redis-py take a timeout of None for the default timeout.
 _START_UP_WAIT = 0.2
 _MAX_UNWRITTEN = 10_000
+_MAX_REFUSED_FLUSHES = 100
 _BATCH = 100
 # A daemon that validates must not learn from one that does not.
 _PLAIN, _VALIDATED = b"plain:", b"dnssec:"
 
+_CLUSTER_REMEDY = (
+    "give --shared-prefix a hash tag such as '{dnscache}:', and use the Cluster node that holds it"
+)
+_REMEDIES = {
+    exceptions.NoPermissionError: "give its user the ACL rules ~PREFIX* &PREFIXflush "
+    "+mget +set +del +scan +@transaction +publish +subscribe",
+    exceptions.ReadOnlyError: "it is a replica, so point --shared-cache at the primary",
+    exceptions.OutOfMemoryError: "it is full, so raise maxmemory or set maxmemory-policy to volatile-lru",
+    exceptions.ClusterCrossSlotError: _CLUSTER_REMEDY,
+    exceptions.MovedError: _CLUSTER_REMEDY,
+    exceptions.ClusterDownError: _CLUSTER_REMEDY,
+}
+
 Matches = Callable[[bytes], bool]
 
 
+class _Flush(NamedTuple):
+    patterns: list[str]
+    matches: Matches
+    time: float
+
+
 class RedisStore:
-    """A `resolver.sharing.SharedStore`. `run` keeps it connected."""
+    """A `resolver.sharing.SharedStore`. Call `attach`, and then `run`, which keeps it connected."""
 
     def __init__(self, url: str, prefix: str, wait: float, is_validating: bool) -> None:
         self.on_flush: Callable[[list[str]], None] = lambda patterns: None
-        self._url = url
+        self._client = _new_client(url)
+        self._database = self._client.connection_pool.connection_kwargs.get("db", 0)
         self._prefix = prefix.encode()
         self._own_prefix = self._prefix + (_VALIDATED if is_validating else _PLAIN)
         self._channel = self._prefix + b"flush"
         self._wait = wait
-        self._identity = os.urandom(8)
-        self._client = self._new_client()
-        self._is_connected = False
-        self._problem: str | None = None
-        self._is_refusing = False
+        self._sender = os.urandom(8)  # Marks our own flush messages.
+        self._local: Store | None = None
+        self._identity_since = 0  # What was learned up to this second belongs to an earlier Tor identity.
+        self._last_offer = 0.0
+        self._is_connected = self._is_reported_down = False
+        self._reported_refusals: set[str] = set()
         self._wanted: list[tuple[bytes, asyncio.Future[bytes | None]]] = []
         self._read_started: float | None = None
         self._unwritten: dict[bytes, bytes] = {}
-        self._unsent_flushes: list[tuple[list[str], Matches]] = []
+        self._unsent_flushes: list[_Flush] = []
+        self._refused_flushes: deque[_Flush] = deque(maxlen=_MAX_REFUSED_FLUSHES)
         self._has_reads, self._has_writes = asyncio.Event(), asyncio.Event()
-        self._has_tried = asyncio.Event()
+        self._has_tried, self._was_used, self._has_heard = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._writing = asyncio.Lock()
+
+    def attach(self, local: Store, on_flush: Callable[[list[str]], None]) -> None:
+        """Name this machine's own database, once it is open, and who carries out other machines' flushes."""
+        self._local, self.on_flush = local, on_flush
+        since = record.decode_map(local.get(_IDENTITY)).get("t")
+        self._identity_since = since if isinstance(since, int) else 0
 
     @property
     def is_available(self) -> bool:
+        """Whether Redis is connected, and no read is overdue."""
         is_slow = self._read_started is not None and time.monotonic() - self._read_started > self._wait
         return self._is_connected and not is_slow
 
     async def get(self, key: bytes) -> bytes | None:
+        """The shared record, or None if there is none or it does not come in time."""
         future: asyncio.Future[bytes | None] = asyncio.get_running_loop().create_future()
         self._wanted.append((key, future))
         self._has_reads.set()
-        # Never a cancellation of the call itself, which would cost the connection.
+        self._was_used.set()
+        # Only the waiting ends at the timeout. To cancel the command would close the connection.
         await asyncio.wait([future], timeout=self._wait)
-        return future.result() if future.done() else None
+        return self._without_forgotten(key, future.result()) if future.done() else None
 
     def merge(self, key: bytes, value: bytes) -> None:
-        if self._is_connected and len(self._unwritten) < _MAX_UNWRITTEN:
-            if older := self._unwritten.get(key):
-                value = record.merge(key, older, value, time.time()) or value
-            self._unwritten[key] = value
+        """Queue a record, to be merged with the shared one."""
+        self._was_used.set()
+        allowed = self._is_connected and len(self._unwritten) < _MAX_UNWRITTEN
+        if allowed and (new := self._without_forgotten(key, value)):
+            self._last_offer = max(self._last_offer, now := time.time())
+            older = self._unwritten.get(key)
+            self._unwritten[key] = (older and record.merge(key, older, new, now)) or new
             self._has_writes.set()
 
+    def forget_identity(self) -> None:
+        """Never again read or write what was learned until now. Redis keeps it for the other machines."""
+        # The clock may have been set back since the last write.
+        self._identity_since = int(max(time.time(), self._last_offer, self._identity_since))
+        self._unwritten.clear()
+        if self._local is not None:
+            self._local.put(_IDENTITY, cbor2.dumps({"t": self._identity_since}))
+
     def drop_unwritten(self, matches: Matches) -> None:
-        for key in [key for key in self._unwritten if _is_about(key, matches)]:
+        """Take the records that mention these names off the queue."""
+        for key in [key for key, value in self._unwritten.items() if _mentions(key, value, matches)]:
             del self._unwritten[key]
 
     async def flush(self, patterns: list[str], matches: Matches) -> bool:
-        """Delete, and tell the other machines. If that fails it is done on reconnecting, and this says so."""
+        """Delete the names and tell the other machines. False if refused, or put off until we reconnect."""
         self.drop_unwritten(matches)
-        self._unsent_flushes.append((patterns, matches))
+        self._unsent_flushes.append(flush := _Flush(patterns, matches, time.time()))
         if self._is_connected:
             with contextlib.suppress(RedisError, OSError):
                 await self._send_flushes()
         self._has_writes.set()
-        return not self._unsent_flushes
+        self._was_used.set()
+        return flush not in (*self._unsent_flushes, *self._refused_flushes)
 
     async def first_attempt(self) -> None:
-        """Lets the first queries after a start use the shared cache, without depending on it."""
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._has_tried.wait(), _START_UP_WAIT)
+        """Wait briefly for the first connection, so that the first queries after a start can use it."""
+        await _wait_for(self._has_tried, _START_UP_WAIT)
 
     async def run(self) -> None:
-        try:
-            while True:
-                try:
-                    await self._stay_connected()
-                except* (RedisError, OSError) as errors:
-                    self._is_connected, self._read_started = False, None
-                    self._wanted.clear()
-                    self._has_tried.set()
-                    if self._problem is None:
-                        self._problem = self._describe(errors.exceptions[0])
-                        log.warning("the shared cache is unavailable, so it is skipped: %s", self._problem)
-                await self._disconnect()
-                await asyncio.sleep(_RECONNECT_EVERY)
-        finally:
-            await self._disconnect()
-
-    def _new_client(self) -> Redis:
-        try:
-            client: Redis = Redis.from_url(
-                self._url,
-                socket_timeout=_CALL_TIMEOUT,
-                socket_connect_timeout=_CALL_TIMEOUT,
-                retry=Retry(NoBackoff(), 0),
-            )
-            client.connection_pool.make_connection()  # Finds unknown parameters; connects nothing.
-        except (RedisError, TypeError, ValueError):
-            # The library's message may quote a part of the password.
-            raise UserError(
-                "--shared-cache: write it like redis://[:PASSWORD@]HOST[:PORT][/NUMBER]"
-            ) from None
-        return client
-
-    async def _disconnect(self) -> None:
-        with contextlib.suppress(RedisError, OSError):
-            async with asyncio.timeout(0.1):
-                await self._client.connection_pool.disconnect()
+        """Connect, and reconnect after each failure, until cancelled."""
+        pause = _MIN_RECONNECT_PAUSE
+        while True:
+            try:
+                await self._stay_connected()
+            except* (RedisError, OSError) as errors:
+                pause = _MIN_RECONNECT_PAUSE if self._is_connected else min(2 * pause, _MAX_RECONNECT_PAUSE)
+                self._is_connected, self._read_started = False, None
+                self._wanted.clear()
+                self._has_tried.set()
+                if not self._is_reported_down:
+                    self._is_reported_down = True
+                    cause = _describe(errors.exceptions[0])
+                    log.warning("the shared cache is unavailable, so it is skipped: %s", cause)
+            finally:
+                with contextlib.suppress(RedisError, OSError):
+                    await asyncio.wait_for(self._client.connection_pool.disconnect(), 0.1)
+            # An idle daemon tries ever more rarely, but the next lookup ends its pause.
+            self._was_used.clear()
+            await asyncio.sleep(_MIN_RECONNECT_PAUSE)
+            await _wait_for(self._was_used, pause - _MIN_RECONNECT_PAUSE)
 
     async def _stay_connected(self) -> None:
-        async with self._client.pubsub() as subscription:
-            await subscription.subscribe(self._channel)
-            await self._client.ping()
+        async with self._client.pubsub() as subscription, asyncio.TaskGroup() as tasks:
+            await subscription.connect()
+            tasks.create_task(self._listen(subscription))
+            await self._subscribe(subscription)
             await self._send_flushes()
             self._is_connected = True
             self._has_tried.set()
-            if self._problem:
-                self._problem = None
+            if self._is_reported_down:
+                self._is_reported_down = False
                 log.warning("the shared cache is available again")
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._read())
-                tasks.create_task(self._write())
-                while True:
-                    message = await subscription.get_message(timeout=_PING_EVERY)
-                    if message is None:
-                        await subscription.ping()
-                    elif message["type"] == "message":
-                        self._on_message(record.decode_map(message["data"]))
+            tasks.create_task(self._read())
+            tasks.create_task(self._write())
+            while True:
+                await asyncio.sleep(_CHECK_EVERY)
+                await self._was_used.wait()
+                await self._subscribe(subscription)
+
+    async def _subscribe(self, subscription: PubSub) -> None:
+        """Subscribing again is harmless. It finds a half-open connection, and retries after a refusal."""
+        self._was_used.clear()
+        self._has_heard.clear()
+        await subscription.subscribe(self._channel)
+        if not await _wait_for(self._has_heard, _CALL_TIMEOUT):
+            raise TimeoutError
+
+    async def _listen(self, subscription: PubSub) -> None:
+        while True:
+            try:
+                message = await subscription.get_message(timeout=_FOREVER)
+            except ResponseError as error:
+                self._report_refusal("subscriptions, so other machines' flushes are missed", error)
+            else:
+                if message is None:  # This is how redis-py reports that the kernel's keepalive gave up.
+                    raise TimeoutError
+                if message["type"] == "message":
+                    self._on_message(record.decode_map(message["data"]))
+            self._has_heard.set()
 
     def _on_message(self, fields: dict[str, object]) -> None:
+        # All databases of a server share its channels. Release 1.0.0 does not say which one it means.
+        is_for_us = fields.get("db", self._database) == self._database and fields.get("from") != self._sender
         patterns = fields.get("flush")
-        is_valid = isinstance(patterns, list) and all(isinstance(pattern, str) for pattern in patterns)
-        if isinstance(patterns, list) and is_valid and fields.get("from") != self._identity:
+        if is_for_us and isinstance(patterns, list) and all(isinstance(each, str) for each in patterns):
             self.on_flush(patterns)
+
+    def _without_forgotten(self, key: bytes, value: bytes | None) -> bytes | None:
+        """Leave out what is older than the identity, or than a flush that Redis has not carried out."""
+        flushes = (*self._unsent_flushes, *self._refused_flushes)
+        if value is None or not (flushes or self._identity_since):
+            return value
+        since = max([self._identity_since, *(f.time for f in flushes if _mentions(key, value, f.matches))])
+        for question in keys.questions_at(key):
+            entry = record.decode(question, value)
+            # A time in the future says nothing about when the entry was really learned.
+            if entry and since and not since < entry.learned_at <= time.time() + 1:
+                value = record.encode_addresses(question, None, value) if keys.is_address(question) else None
+        return value
 
     async def _read(self) -> None:
         while True:
             await self._has_reads.wait()
             self._has_reads.clear()
             wanted, self._wanted = self._wanted, []
-            if wanted:
-                self._read_started = time.monotonic()
-                values = await self._client.mget([self._own_prefix + key for key, _ in wanted])
-                self._read_started = None
-                for (_, future), value in zip(wanted, values, strict=True):
-                    future.set_result(value if isinstance(value, bytes) else None)
+            self._read_started = time.monotonic()
+            values = await self._values_at([self._own_prefix + key for key, _ in wanted])
+            self._read_started = None
+            for (_, future), value in zip(wanted, values, strict=True):
+                future.set_result(value)
+
+    async def _values_at(self, shared_keys: list[bytes]) -> list[bytes | None]:
+        try:
+            return cast(list[bytes | None], await self._client.mget(shared_keys)) if shared_keys else []
+        except ResponseError as error:
+            self._report_refusal("reads, so nothing is learned from it", error)
+            return [None] * len(shared_keys)
 
     async def _write(self) -> None:
         while True:
@@ -179,7 +256,8 @@ class RedisStore:
             await self._send_flushes()
             while self._unwritten:
                 async with self._writing:
-                    await self._write_batch(dict(islice(self._unwritten.items(), _BATCH)))
+                    if batch := dict(islice(self._unwritten.items(), _BATCH)):
+                        await self._write_batch(batch)
 
     async def _write_batch(self, batch: dict[bytes, bytes]) -> None:
         shared_keys = [self._own_prefix + key for key in batch]
@@ -188,17 +266,17 @@ class RedisStore:
                 await transaction.watch(*shared_keys)
                 old_values = cast(list[bytes | None], await transaction.mget(shared_keys))
                 transaction.multi()
-                for (key, value), old in zip(batch.items(), old_values, strict=True):
-                    if key in self._unwritten and (merged := record.merge(key, old, value, time.time())):
-                        transaction.set(self._own_prefix + key, merged, ex=KEY_EXPIRY)
+                for key, old in zip(batch, old_values, strict=True):
+                    # A flush or a new identity may have changed the queue while we waited.
+                    if key in self._unwritten:
+                        batch[key] = self._unwritten[key]
+                        if merged := record.merge(key, old, batch[key], time.time()):
+                            transaction.set(self._own_prefix + key, merged, ex=KEY_EXPIRY)
                 await transaction.execute()
-            self._is_refusing = False
         except WatchError:
             return  # Another machine wrote first, so merge again.
-        except ResponseError as error:  # Full, or read-only. The text could quote a key, which is a name.
-            if not self._is_refusing:
-                log.warning("the shared cache refuses writes (%s), so it is only read", type(error).__name__)
-            self._is_refusing = True
+        except ResponseError as error:
+            self._report_refusal("writes, so this machine's answers are not shared", error)
         for key, value in batch.items():
             if self._unwritten.get(key) is value:
                 del self._unwritten[key]
@@ -206,30 +284,97 @@ class RedisStore:
     async def _send_flushes(self) -> None:
         async with self._writing:
             while self._unsent_flushes:
-                patterns, matches = self._unsent_flushes[0]
-                await self._delete(matches)
-                await self._client.publish(
-                    self._channel, cbor2.dumps({"flush": patterns, "from": self._identity})
-                )
-                await self._delete(matches)  # What the others wrote before they heard.
+                flush = self._unsent_flushes[0]
+                is_deleted = await self._delete(flush.matches)
+                is_announced = await self._announce(flush.patterns)
+                # The second pass takes what the others wrote before they heard.
+                if not (is_deleted and await self._delete(flush.matches) and is_announced):
+                    self._refused_flushes.append(flush)
                 del self._unsent_flushes[0]
 
-    async def _delete(self, matches: Matches) -> None:
-        for prefix in (self._prefix + _PLAIN, self._prefix + _VALIDATED):
-            cursor, glob = None, re.sub(rb"[*?[\]\\]", rb"\\\g<0>", prefix) + b"*"
-            while cursor != 0:
-                cursor, found = await self._client.scan(cursor or 0, glob, count=500)
-                doomed = [
-                    key for key in found if isinstance(key, bytes) and _is_about(key[len(prefix) :], matches)
-                ]
-                if doomed:
-                    await self._client.delete(*doomed)
+    async def _announce(self, patterns: list[str]) -> bool:
+        message = cbor2.dumps({"flush": patterns, "from": self._sender, "db": self._database})
+        try:
+            await self._client.publish(self._channel, message)
+        except ResponseError as error:
+            self._report_refusal("publishing, so other machines miss this one's flushes", error)
+            return False
+        return True
 
-    def _describe(self, error: BaseException) -> str:
-        if isinstance(error, ResponseError):  # It may quote the command, with a name or the password.
-            return f"it refused a command ({type(error).__name__})"
-        return str(error) or type(error).__name__
+    async def _delete(self, matches: Matches) -> bool:
+        try:
+            for prefix in (self._prefix + _PLAIN, self._prefix + _VALIDATED):
+                cursor, glob = None, re.sub(rb"[*?[\]\\]", rb"\\\g<0>", prefix) + b"*"
+                while cursor != 0:
+                    cursor, page = await self._client.scan(cursor or 0, glob, count=_BATCH)
+                    found = cast(list[bytes], page)
+                    records = zip(found, await self._values_at(found), strict=True)
+                    if doomed := [
+                        key for key, value in records if _mentions(key[len(prefix) :], value, matches)
+                    ]:
+                        await self._client.delete(*doomed)
+        except ResponseError as error:
+            self._report_refusal("deleting, so flushed names stay in it", error)
+            return False
+        return True
+
+    def _report_refusal(self, what: str, error: ResponseError) -> None:
+        """Once for each function and cause. The error's own text is never logged: it may quote a name."""
+        line = f"{what}: {_REMEDIES.get(type(error), 'see that it is healthy and has no command disabled')}"
+        if line not in self._reported_refusals:
+            self._reported_refusals.add(line)
+            log.warning("the shared cache refuses %s", line.replace("PREFIX", self._prefix.decode()))
 
 
-def _is_about(key: bytes, matches: Matches) -> bool:
-    return any(matches(question.name) for question in keys.questions_at(key)[:1])
+_IDENTITY = b"\0#identity"
+
+
+def _new_client(url: str) -> Redis:
+    """A client that has not connected yet. Raises UserError."""
+    options: dict[str, Any] = {"socket_timeout": _CALL_TIMEOUT, "socket_connect_timeout": _CALL_TIMEOUT}
+    try:
+        parts = urlsplit(url)
+        if parts.scheme != "unix":
+            if "@" in parts.path + parts.fragment:
+                raise ValueError("a part of the password would be taken for the host and port")
+            timers = {
+                getattr(socket, name): value for name, value in _KEEPALIVE.items() if hasattr(socket, name)
+            }
+            options |= {"socket_keepalive": True, "socket_keepalive_options": timers}
+        client: Redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **options)
+        client.connection_pool.make_connection()  # This finds unknown parameters.
+    except (RedisError, TypeError, ValueError):
+        # The library's message may quote a part of the password.
+        raise UserError(
+            "--shared-cache: write it like redis://[[USER]:PASSWORD@]HOST[:PORT][/NUMBER], "
+            "with a password's punctuation percent-encoded"
+        ) from None
+    return client
+
+
+def _describe(error: BaseException) -> str:
+    """Why a connection failed, in words that quote nothing from the URL."""
+    if isinstance(error, exceptions.AuthenticationError):
+        return "it did not accept the user name and password"
+    if isinstance(error, ResponseError):
+        return "it refused the login or the database number (a Cluster has only database 0)"
+    if isinstance(error, TimeoutError | exceptions.TimeoutError):
+        return "it does not answer"
+    cause = error.__context__ if isinstance(error, RedisError) else error
+    if isinstance(cause, ssl.SSLError | socket.gaierror):
+        return str(cause)
+    if isinstance(cause, OSError) and cause.errno:
+        return os.strerror(cause.errno)
+    return "it closed the connection, or is not ready"
+
+
+def _mentions(key: bytes, value: bytes | None, matches: Matches) -> bool:
+    """Whether a record is about a matching name, or leads to one as an alias does."""
+    return any(map(matches, record.names_mentioned(key, value or b"")))
+
+
+async def _wait_for(event: asyncio.Event, seconds: float) -> bool:
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()

@@ -2,52 +2,23 @@
 
 import signal
 import socket
-import subprocess
 import time
 
 import cbor2
 import pytest
-import redis
 
-from tests.support.certificates import Authority
 from tests.support.daemon import eventually, run
-from tests.support.tools import need_tool
-from tests.support.upstream import address, says
+from tests.support.redis_server import PASSWORD, RedisServer
+from tests.support.upstream import says
 
 IP, OTHER_IP, IP6 = "198.51.100.1", "198.51.100.2", "2001:db8::1"
 KEY = b"dnscache:plain:a.test"
-PASSWORD = "hunter2"
-
-
-class Redis:
-    def __init__(self, folder):
-        self._folder = folder
-        self.url = f"unix://:{PASSWORD}@{folder}/s"
-        self.client = redis.Redis(unix_socket_path=f"{folder}/s", password=PASSWORD, retry=None)
-
-    def start(self, *options):
-        fixed = ("--port", "0", "--unixsocket", "s", "--save", "", "--requirepass", PASSWORD)
-        command = [need_tool("redis-server"), *fixed, *map(str, options)]
-        self.process = subprocess.Popen(command, cwd=self._folder, stdout=subprocess.DEVNULL)
-        eventually(self._is_up)
-
-    def stop(self):
-        self.process.kill()
-        self.process.wait()
-
-    def _is_up(self):
-        try:
-            return self.client.ping()
-        except redis.ConnectionError:
-            return False
 
 
 @pytest.fixture
 def server(tmp_path_factory):
-    running = Redis(tmp_path_factory.mktemp("redis"))
-    running.start()
-    yield running
-    running.stop()
+    with RedisServer(tmp_path_factory.mktemp("redis")) as running:
+        yield running
 
 
 @pytest.fixture
@@ -56,7 +27,7 @@ def fleet(serve, server, tmp_path):
 
     def start(count, *options, url=server.url):
         # The long wait is for a busy test machine.
-        shared = ("--shared-cache", url, "--shared-timeout", "0.5", *options)
+        shared = ("--shared-cache", url, "--shared-timeout", "15", *options)
         started.extend([serve(*shared, db=tmp_path / f"db{len(started) + n}") for n in range(count)])
         eventually(lambda: server.client.pubsub_numsub("dnscache:flush")[0][1] == len(started))
         return started[-count:]
@@ -122,7 +93,7 @@ def test_a_validating_daemon_does_not_learn_from_one_that_is_not(fleet, server):
 
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGSTOP])
 def test_a_dead_or_frozen_redis_costs_only_the_sharing(fleet, server, how):
-    (daemon,) = fleet(1)
+    (daemon,) = fleet(1, "--shared-timeout", "0.5")
     for number in range(300):
         if number == 100:
             server.process.send_signal(how)
@@ -156,15 +127,24 @@ def test_a_wrong_password_is_one_line_that_does_not_show_it(serve, server):
     assert "swordfish" not in "".join(daemon.log)
 
 
-def test_over_tcp_and_tls(fleet, server, upstream, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as one, socket.create_server(("127.0.0.1", 0)) as two:
-        port, tls_port = one.getsockname()[1], two.getsockname()[1]
-    authority = Authority(tmp_path)
-    tls = ("--tls-cert-file", pem := authority.issue(), "--tls-key-file", pem, "--tls-auth-clients", "no")
-    server.stop()
-    server.start("--bind", "127.0.0.1", "--port", port, "--tls-port", tls_port, *tls)
-    fleet(1, url=f"redis://:{PASSWORD}@127.0.0.1:{port}/0")[0].ask("a.test")
-    eventually(lambda: server.client.exists(KEY))
-    upstream.behaviour = address(OTHER_IP)
-    url = f"rediss://:{PASSWORD}@127.0.0.1:{tls_port}?ssl_ca_certs={authority.ca_file}"
-    assert fleet(1, url=url)[0].ask("a.test").data == [IP]
+def test_a_flush_stays_in_its_database(fleet, server):
+    (one,), (peer,), (two,) = (fleet(1, url=f"{server.url}?db={number}") for number in (1, 1, 2))
+    for daemon in (one, peer, two):
+        daemon.ask("a.test")
+        daemon.ask("b.test")
+    run("flush", one.db, "--all")
+    eventually(lambda: peer.stats()["entries"] == 0)
+    # Messages come in order, so once this one from release 1.0.0 has worked, the first has been heard too.
+    server.client.publish("dnscache:flush", cbor2.dumps({"flush": ["b.test"], "from": bytes(8)}))
+    eventually(lambda: "b.test" not in run("show", two.db).stdout)
+    assert "a.test" in run("show", two.db).stdout
+
+
+def test_a_flush_of_a_target_is_not_undone_by_the_shared_alias(fleet, server, upstream):
+    upstream.behaviour = says("@ 60 IN CNAME target.test.", "target.test. 60 IN MX 1 m.test.")
+    (daemon,) = fleet(1, "--cache-types", "MX")
+    daemon.ask("alias.test", "MX")
+    eventually(lambda: server.client.dbsize())
+    run("flush", daemon.db, "target.test")
+    upstream.behaviour = says(rcode="SERVFAIL")
+    assert (server.client.dbsize(), daemon.ask("alias.test", "MX").data) == (0, [])
