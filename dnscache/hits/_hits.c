@@ -1,5 +1,5 @@
 /* The hit loop of loop.py, compiled: receive a batch, find each ready reply, patch the ID, the
- * spelling and the TTL, send the batch, and hand every other packet back.
+ * spelling, the TTL and the order of the addresses, send the batch, and hand every other packet back.
  *
  * There is no policy here. Python decides what is ready, until when, and for which clients (see
  * ready.py). No call blocks, so the GIL is held throughout, which also guards the static buffers.
@@ -7,6 +7,7 @@
 #include "_table.h"
 
 #include <arpa/inet.h>
+#include <errno.h>
 #include <math.h>
 #include <netinet/in.h>
 #include <string.h>
@@ -15,6 +16,7 @@
 enum {
     BATCH = 64,
     MAX_BATCHES = 8, /* Then the event loop gets its turn, even under a flood. */
+    SEND_TRIES = 8,
     MAX_PACKET = 65535,
     HEADER = 12,
     MAX_NAME = 255,
@@ -32,14 +34,15 @@ struct slot {
     } sender;
     _Alignas(struct cmsghdr) char control[64];
     struct iovec in, out;
-    size_t key_size, name_end, hash;
+    size_t key_size, name_end;
+    uint32_t hash;
     unsigned char key[MAX_KEY], reply[MAX_REPLY];
     unsigned char packet[MAX_PACKET]; /* Only the pages that are touched take memory. */
 };
 
 struct round {
     struct table *table;
-    PyObject *clients, *used;
+    PyObject *clients;
     double now;
     unsigned char last_client[16]; /* Most batches come from few clients. */
     size_t last_client_size;
@@ -91,26 +94,36 @@ static int is_known_client(struct round *round, const struct slot *slot)
     return is_known;
 }
 
-/* A lookup mostly waits for memory, so the whole batch waits at once. */
+/* A lookup mostly waits for memory, so the memory for the whole batch is fetched ahead, all at once. */
 static void prepare_batch(struct table *table, int count)
 {
     for (int i = 0; i < count; i++) {
         struct slot *slot = &slots[i];
         slot->key_size = make_key(slot->packet, received[i].msg_len, slot->key, &slot->name_end);
-        slot->hash = hash_of(slot->key, slot->key_size);
-        __builtin_prefetch(&table->buckets[slot->hash % BUCKETS]);
+        slot->hash = hash_key(slot->key, slot->key_size);
+        __builtin_prefetch(bucket_of(table, slot->hash));
     }
     for (int i = 0; i < count; i++) {
-        const char *first = (const char *)table->buckets[slots[i].hash % BUCKETS];
-        for (int line = 0; first && line < 3; line++)
+        const char *first = (const char *)*bucket_of(table, slots[i].hash);
+        for (int line = 0; first && line < 4; line++)
             __builtin_prefetch(first + 64 * line);
     }
+}
+
+/* As HeldReply.rotated in table.py. */
+static void rotate_addresses(struct ready *ready, unsigned char *reply)
+{
+    size_t count = ready->addresses, stride = BEFORE_ADDRESS + (size_t)ready->address_size;
+    const unsigned char *run = reply_of(ready) + ready->run_start;
+    ready->turn = (uint8_t)((ready->turn + 1u) % count);
+    for (size_t i = 0; i < count; i++)
+        memcpy(reply + ready->run_start + i * stride, run + (i + ready->turn) % count * stride, ready->address_size);
 }
 
 static enum outcome answer(struct round *round, struct slot *slot)
 {
     struct ready *ready = slot->key_size ? *find(round->table, slot->key, slot->key_size, slot->hash) : NULL;
-    if (!ready || ready->reply_size <= slot->name_end)
+    if (!ready || ready->reply_size <= slot->name_end || ready->generation != current_generation(round->table, ready))
         return OTHER;
     double left = ceil(ready->expiry - round->now);
     if (!(ready->since <= round->now && round->now < ready->until && left <= UINT32_MAX))
@@ -125,16 +138,17 @@ static enum outcome answer(struct round *round, struct slot *slot)
     memcpy(slot->reply + HEADER, slot->packet + HEADER, slot->name_end - HEADER);
     for (size_t i = 0; i < ready->ttl_count; i++)
         memcpy(slot->reply + ready->ttl_offsets[i], &ttl, sizeof ttl);
+    if (ready->addresses)
+        rotate_addresses(ready, slot->reply);
     slot->out.iov_len = ready->reply_size;
     if (!ready->is_marked) {
-        ready->is_marked = 1;
-        if (PyDict_SetItem(round->used, ready->question, Py_None) < 0)
-            return FAILED;
+        leave_queue(ready);
+        join_queue(round->table, ready, 1);
     }
     return left > 0 ? FRESH : STALE;
 }
 
-/* As send_from in loop.py: the packet info that came in goes out again, less the interface. */
+/* As _source_control in loop.py: the packet info that came in goes out again, less the interface. */
 static void leave_interface_to_routing(struct msghdr *header)
 {
     struct cmsghdr *control = CMSG_FIRSTHDR(header);
@@ -149,7 +163,7 @@ static void leave_interface_to_routing(struct msghdr *header)
     }
 }
 
-/* As socket.recvfrom gives it. */
+/* The sender's address, in the form that socket.recvfrom gives. */
 static PyObject *sender_of(const struct slot *slot)
 {
     char host[INET6_ADDRSTRLEN] = "";
@@ -181,11 +195,15 @@ static int receive_batch(int descriptor, int is_wildcard)
     return recvmmsg(descriptor, received, BATCH, MSG_DONTWAIT, NULL);
 }
 
+/* As send in loop.py: a failure may concern an earlier datagram, so the reply is tried again. */
 static void send_batch(int descriptor, int count)
 {
-    for (int done = 0; done < count;) {
+    for (int done = 0, tries = 0; done < count;) {
         int sent = sendmmsg(descriptor, replies + done, (unsigned)(count - done), MSG_DONTWAIT);
-        done += sent > 0 ? sent : 1; /* UDP may drop, and the client asks again. */
+        if (sent <= 0 && errno != EAGAIN && ++tries < SEND_TRIES)
+            continue;
+        done += sent > 0 ? sent : 1; /* A reply that cannot be sent is dropped, and the client asks again. */
+        tries = 0;
     }
 }
 
@@ -194,8 +212,8 @@ static PyObject *serve(PyObject *Py_UNUSED(module), PyObject *arguments)
     struct round round = {0};
     PyObject *listening;
     int is_wildcard;
-    if (!PyArg_ParseTuple(arguments, "OpO!O!O!d", &listening, &is_wildcard, &table_type, &round.table,
-            &PySet_Type, &round.clients, &PyDict_Type, &round.used, &round.now))
+    if (!PyArg_ParseTuple(arguments, "OpO!O!d", &listening, &is_wildcard, &table_type, &round.table,
+            &PySet_Type, &round.clients, &round.now))
         return NULL;
     int descriptor = PyObject_AsFileDescriptor(listening);
     PyObject *others = descriptor < 0 ? NULL : PyList_New(0);
@@ -203,8 +221,10 @@ static PyObject *serve(PyObject *Py_UNUSED(module), PyObject *arguments)
         return NULL;
 
     int counts[STALE + 1] = {0};
-    for (int batch = 0; batch < MAX_BATCHES && !counts[OTHER]; batch++) {
+    for (int batch = 0; batch < MAX_BATCHES; batch++) {
         int count = receive_batch(descriptor, is_wildcard), answered = 0;
+        if (count < 0 && errno != EAGAIN)
+            continue; /* The error concerns a datagram that was sent earlier. */
         if (count <= 0)
             break;
         prepare_batch(round.table, count);
@@ -223,6 +243,8 @@ static PyObject *serve(PyObject *Py_UNUSED(module), PyObject *arguments)
             }
         }
         send_batch(descriptor, answered);
+        if (counts[OTHER] && count < BATCH)
+            break; /* The socket is empty, and Python has work to do. */
     }
     return Py_BuildValue("iiN", counts[FRESH], counts[STALE], others);
 }

@@ -1,7 +1,7 @@
 from collections.abc import Callable
 
-from dnscache.hits import ready
+from dnscache.hits import table
 from dnscache.hits.loop import Serve
 
 serve: Serve
-Table: Callable[[], ready.Table]
+Table: Callable[[], table.Table]

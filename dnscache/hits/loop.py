@@ -1,4 +1,7 @@
-"""The hit loop in Python. `_hits.c` is the same loop, compiled; both only send what is ready."""
+"""The hit loop in Python: it reads queries, and answers those for which a reply is ready.
+
+`_hits.c` is the same loop, compiled.
+"""
 
 import socket
 from collections.abc import Callable
@@ -6,29 +9,30 @@ from math import ceil
 from typing import Any, NamedTuple
 
 from dnscache.errors import UserError
-from dnscache.hits.ready import DictTable, Table, key_for
+from dnscache.hits.ready import key_for
+from dnscache.hits.table import PythonTable, Table
 from dnscache.wire.codes import HEADER_SIZE, MAX_MESSAGE_SIZE
-from dnscache.wire.message import Question
 
 IP_PKTINFO = 8  # Linux's number; Python names it only from 3.12 on.
 _MAX_PACKETS = 256  # Then the event loop gets its turn, even under a flood.
-_MAX_OTHERS = 64
 _CONTROL_SIZE = 64
+_SEND_TRIES = 8
 
 # A packet, its sender, and on a wildcard socket the packet info that says where it was sent to.
-Datagram = tuple[bytes, Any, bytes | None]
-Serve = Callable[
-    [socket.socket, bool, Any, set[str | bytes], dict[Question, None], float], tuple[int, int, list[Datagram]]
-]
+Received = tuple[bytes, Any, bytes | None]
+Serve = Callable[[socket.socket, bool, Any, set[str | bytes], float], tuple[int, int, list[Received]]]
 
 
 class HitLoop(NamedTuple):
+    """One of the two loops, with the kind of table that it reads."""
+
     name: str
     serve: Serve
     new_table: Callable[[], Table]
 
 
 def choose(kind: str) -> HitLoop:
+    """The loop that `--hit-loop` asks for. `auto` is the compiled one, if it was built."""
     if kind != "python":
         try:
             from dnscache.hits import _hits
@@ -39,21 +43,19 @@ def choose(kind: str) -> HitLoop:
                 ) from None
         else:
             return HitLoop("compiled", _hits.serve, _hits.Table)
-    return HitLoop("python", serve, DictTable)
+    return HitLoop("python", serve, PythonTable)
 
 
 def serve(
-    listening: socket.socket,
-    is_wildcard: bool,
-    table: DictTable,
-    clients: set[str | bytes],
-    used: dict[Question, None],
-    now: float,
-) -> tuple[int, int, list[Datagram]]:
-    """Answer the waiting queries that have a ready reply. Returns fresh hits, stale hits and the rest."""
+    listening: socket.socket, is_wildcard: bool, table: PythonTable, clients: set[str | bytes], now: float
+) -> tuple[int, int, list[Received]]:
+    """Answer the waiting queries that come from one of `clients` and have a ready reply.
+
+    Returns the number of fresh hits, the number of stale hits, and all other packets.
+    """
     fresh = stale = 0
-    others: list[Datagram] = []
-    receive, send, find = listening.recvfrom, listening.sendto, table.get
+    others: list[Received] = []
+    receive, find, generations = listening.recvfrom, table.replies.get, table.generations
     info = None
     for _ in range(_MAX_PACKETS):
         try:
@@ -62,44 +64,63 @@ def serve(
                 info = control[0][2] if control else None
             else:
                 packet, sender = receive(MAX_MESSAGE_SIZE)
-        except OSError:
+        except BlockingIOError:
             break
+        except OSError:  # It concerns a datagram that was sent earlier; see `send`.
+            continue
         end = 0
-        ready = find(packet[2:])
-        if ready is None and (found := key_for(packet)):
+        held = find(packet[2:])
+        if held is None and (found := key_for(packet)):
             key, end = found
-            ready = find(key)
-        if ready is not None and sender[0] in clients:
-            parts, since, until, expiry, question = ready
-            if since <= now < until:
-                if now < expiry:
-                    reply = packet[:2] + ceil(expiry - now).to_bytes(4).join(parts)
-                    fresh += 1
-                else:
-                    reply = packet[:2] + parts[0]
-                    stale += 1
-                if end:
-                    reply = reply[:HEADER_SIZE] + packet[HEADER_SIZE:end] + reply[end:]
-                used[question] = None
-                try:
-                    if info:
-                        send_from(listening, reply, sender, info)
-                    else:
-                        send(reply, sender)
-                except OSError:  # UDP may drop, and the client asks again.
-                    pass
-                continue
-        others.append((packet, sender, info))
-        if len(others) == _MAX_OTHERS:
-            break
+            held = find(key)
+        if (
+            held is None
+            or not held.since <= now < held.until
+            or held.generation != generations[held.expiry <= held.since]
+            or sender[0] not in clients
+        ):
+            others.append((packet, sender, info))
+            continue
+        if now < held.expiry:
+            reply = packet[:2] + ceil(held.expiry - now).to_bytes(4).join(held.parts)
+            fresh += 1
+        else:
+            reply = packet[:2] + bytes(4).join(held.parts)
+            stale += 1
+        if end:
+            reply = reply[:HEADER_SIZE] + packet[HEADER_SIZE:end] + reply[end:]
+        if held.run:
+            reply = held.rotated(reply, held.run)
+        if not held.is_marked:
+            table.move(held, is_marked=True)
+        send(listening, reply, sender, info)
     return fresh, stale, others
 
 
-def send_from(listening: socket.socket, reply: bytes, receiver: Any, info: bytes) -> None:
-    """From the address that was asked. Routing picks the interface, unless that address is link-local."""
-    if listening.family == socket.AF_INET:
-        control = (socket.IPPROTO_IP, IP_PKTINFO, bytes(4) + info[4:])
-    else:
-        is_link_local = info[0] == 0xFE and info[1] & 0xC0 == 0x80
-        control = (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info if is_link_local else info[:16] + bytes(4))
-    listening.sendmsg([reply], [control], 0, receiver)
+def send(own: socket.socket, packet: bytes, receiver: Any, info: bytes | None = None) -> OSError | None:
+    """Send a datagram, from the address in the packet info if there is one. Returns the error, if any.
+
+    When an earlier datagram was refused, Linux fails the socket's next call instead of carrying it out,
+    whoever that call is for. So a send that fails is tried again.
+    """
+    tries = 0
+    while True:
+        try:
+            if info:
+                own.sendmsg([packet], [_source_control(own, info)], 0, receiver)
+            else:
+                own.sendto(packet, receiver)
+        except OSError as error:
+            tries += 1
+            if tries == _SEND_TRIES or isinstance(error, BlockingIOError):
+                return error.with_traceback(None)
+        else:
+            return None
+
+
+def _source_control(own: socket.socket, info: bytes) -> tuple[int, int, bytes]:
+    """Reply from the address that was asked. Routing picks the interface, unless it is link-local."""
+    if own.family == socket.AF_INET:
+        return socket.IPPROTO_IP, IP_PKTINFO, bytes(4) + info[4:]
+    is_link_local = info[0] == 0xFE and info[1] & 0xC0 == 0x80
+    return socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info if is_link_local else info[:16] + bytes(4)

@@ -1,24 +1,41 @@
 """Replies that are ready to send, found by the bytes of the query without parsing it.
 
-`loop.py` and `_hits.c` read the table. All that they may do with an entry is decided
-here and in the resolver: they only copy the ID and the spelling, and fill in the TTL.
+The hit loops in `loop.py` and `_hits.c` only copy the ID and the spelling, fill in the TTL and rotate
+the addresses. Everything else is decided here and in the resolver.
 """
 
-from typing import NamedTuple, Protocol
+import asyncio
+import struct
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from dnscache.wire.codes import HEADER_SIZE
+from dnscache.hits.table import BEFORE_ADDRESS, NAME_IN_KEY, AddressRun, PythonTable, Table, name_in
+from dnscache.hits.table import Ready as _Ready
+from dnscache.wire.codes import AAAA, HEADER_SIZE, IN, A
 from dnscache.wire.message import Question
+from dnscache.wire.scan import read_name
 
+DEFAULT_MEMORY = 48 << 20
 _OPT_SIZE = 11
 _MAX_FORMS = 16  # Of one name: types, flags and sizes.
 _ONE_QUESTION = (b"\0\1\0\0\0\0\0\0", b"\0\1\0\0\0\0\0\1")
+_TYPE_AND_CLASS = struct.Struct("!HH")
+_RECORD_HEAD = struct.Struct("!HHIH")
+_ADDRESS_SIZES = {(A, IN): 4, (AAAA, IN): 16}
+_NO_RUN = AddressRun()
+
+# Uses are reported in steps: small ones while queries come, so that hits stay cheap, and then larger ones.
+_STEP_SECONDS = 0.05
+_BUSY_STEP, _IDLE_STEP = 20, 500
+_MAX_LOOSE_MARKS = 1024
 
 
 class Ready(NamedTuple):
-    parts: tuple[bytes, ...]  # The reply after its ID, cut at each TTL that counts down.
+    parts: tuple[bytes, ...]
     since: float
     until: float
-    expiry: float  # What the TTL counts down to. A reply past it is a stale one.
+    expiry: float
     question: Question
 
 
@@ -44,35 +61,52 @@ def key_for(packet: bytes) -> tuple[bytes, int] | None:
     return packet[2:HEADER_SIZE] + packet[HEADER_SIZE:end].lower() + tail, end
 
 
-class Table(Protocol):
-    """Each hit loop brings the table that suits it."""
-
-    def __len__(self) -> int: ...
-
-    def __setitem__(self, key: bytes, ready: Ready, /) -> None: ...
-
-    def __delitem__(self, key: bytes, /) -> None: ...
-
-    def clear(self) -> None: ...
-
-    def unmark(self, key: bytes, /) -> None:
-        """A loop need report only the first use of a reply, and the first after this call."""
-        ...
-
-
-class DictTable(dict[bytes, Ready]):
-    def unmark(self, key: bytes) -> None:
-        """The Python loop reports every use."""
-
-
 class ReadyReplies:
-    def __init__(self) -> None:
-        self.table: Table = DictTable()
-        self._keys: dict[bytes, tuple[bytes, ...]] = {}
+    """The ready replies within a limit of memory, and the marks that say which questions were asked.
 
-    def add(self, packet: bytes, has_edns: bool, ready: Ready) -> None:
-        """`packet` is a valid query, and `ready` holds the reply to it in lower case."""
-        name = ready.question.name
+    A hit only leaves a mark, which the cache collects later. A mark is never lost: when its reply goes,
+    or when it never had one, it is kept as a loose mark. All names are in lower case.
+    """
+
+    def __init__(self, new_table: Callable[[], Table] = PythonTable, max_bytes: int = DEFAULT_MEMORY) -> None:
+        self.table = new_table()
+        self._new_table = new_table
+        self._max_bytes = max_bytes
+        self._loose_marks: OrderedDict[Question, None] = OrderedDict()
+        self._was_used = asyncio.Event()
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def add(self, packet: bytes, has_edns: bool, *rest: Any) -> None:
+        if len(rest) == 1:
+            parts, since, until, expiry, question = rest[0]
+            reply, offsets = bytes(2) + parts[0], []
+            for part in parts[1:]:
+                offsets.append(len(reply))
+                reply += bytes(4) + part
+            rest = (reply, offsets, question, since, until, expiry)
+        self._add(packet, has_edns, *rest)
+
+    def unmark(self, name: bytes) -> None:
+        pass
+
+    def _add(
+        self,
+        packet: bytes,
+        has_edns: bool,
+        reply: bytes,
+        ttl_offsets: list[int],
+        question: Question,
+        since: float,
+        until: float,
+        expiry: float,
+    ) -> None:
+        """Let the hit loop answer queries like the valid `packet` with `reply`, from `since` to `until`.
+
+        The TTLs at `ttl_offsets` count down to `expiry`. If memory is full, other replies make room.
+        """
+        name, table = question.name, self.table
         found = key_for(packet)
         if found is None or packet[4:HEADER_SIZE] != _ONE_QUESTION[has_edns]:
             return
@@ -80,20 +114,103 @@ class ReadyReplies:
         # A zero byte inside a label, or bytes after the last record, would mislead `key_for`.
         if end != HEADER_SIZE + len(name) - 1 or len(key) != end + 3 + has_edns * _OPT_SIZE:
             return
-        if key not in self._keys.get(name, ()):
-            if len(self._keys.get(name, ())) >= _MAX_FORMS:
-                self.discard(name)
-            self._keys[name] = (*self._keys.get(name, ()), key)
-        self.table[key] = ready
+        forms = table.keys_of(name)
+        if len(forms) >= _MAX_FORMS and key not in forms:
+            self.discard(name)
+        reply = reply[:HEADER_SIZE] + name + reply[end + 1 :]
+        table.put(key, _Ready(reply, ttl_offsets, _address_run(reply, question), since, until, expiry))
+        while table.size() > self._max_bytes:
+            # Replies with no mark go first, so that a flood of names asked once spares those in use.
+            unmarked = table.oldest(False)
+            self._remove(unmarked if unmarked and unmarked != key else table.oldest(True) or key)
 
     def discard(self, name: bytes) -> None:
-        for key in self._keys.pop(name, ()):
-            del self.table[key]
-
-    def unmark(self, name: bytes) -> None:
-        for key in self._keys.get(name, ()):
-            self.table.unmark(key)
+        """Remove every reply for one name."""
+        for key in self.table.keys_of(name):
+            self._remove(key)
 
     def clear(self) -> None:
-        self.table.clear()
-        self._keys.clear()
+        """Send none of the present replies again. This takes no time, however many there are."""
+        self.table.retire(False)
+        self.table.retire(True)
+
+    def clear_stale(self) -> None:
+        """As `clear`, but only for the stale replies."""
+        self.table.retire(True)
+
+    def forget_all(self) -> None:
+        """Free all replies, and drop the marks too."""
+        self.table = self._new_table()
+        self._loose_marks.clear()
+
+    def note_hits(self) -> None:
+        """Called when the hit loop has sent replies, and so may have marked some."""
+        self._was_used.set()
+
+    def note_use(self, question: Question) -> None:
+        """Mark a question that was answered outside the hit loop."""
+        self._loose_marks[question] = None
+        self._was_used.set()
+
+    def claim_use(self, question: Question) -> bool:
+        """Take the marks of one question, and say whether it had any."""
+        was_used = question in self._loose_marks
+        if was_used:
+            del self._loose_marks[question]
+        for key in self.table.keys_of(question.name):
+            if _question_in(key) == question and self.table.unmark(key):
+                was_used = True
+        return was_used
+
+    def take_used(self, limit: int | None = None) -> list[Question]:
+        """Take up to `limit` marks, or all of them, and return their questions."""
+        used: list[Question] = []
+        while limit is None or len(used) < limit:
+            if self._loose_marks:
+                used.append(self._loose_marks.popitem(last=False)[0])
+            elif key := self.table.oldest(True):
+                self.table.unmark(key)
+                used.append(_question_in(key))
+            else:
+                break
+        return used
+
+    async def report_uses(self, record: Callable[[Question], None]) -> None:
+        """Pass each marked question to `record`, until cancelled. With no marks left, it sets no timer."""
+        while True:
+            if not self._loose_marks and self.table.oldest(True) is None:
+                await self._was_used.wait()
+            self._was_used.clear()
+            await asyncio.sleep(_STEP_SECONDS)
+            step = _BUSY_STEP if self._was_used.is_set() else _IDLE_STEP
+            # Loose marks take memory that nothing else bounds, so they may not pile up.
+            for question in self.take_used(max(step, len(self._loose_marks) - _MAX_LOOSE_MARKS)):
+                record(question)
+
+    def _remove(self, key: bytes) -> None:
+        if self.table.remove(key):
+            self._loose_marks[_question_in(key)] = None
+
+
+def _question_in(key: bytes) -> Question:
+    name = name_in(key)
+    return Question(name, *_TYPE_AND_CLASS.unpack_from(key, NAME_IN_KEY + len(name)))
+
+
+def _address_run(reply: bytes, question: Question) -> AddressRun:
+    """Find the addresses that answer the question, if there are several. Aliases may come before them."""
+    answers, size = reply[6] << 8 | reply[7], _ADDRESS_SIZES.get(question[1:])
+    if answers < 2 or size is None:
+        return _NO_RUN
+    offset = HEADER_SIZE + len(question.name) + _TYPE_AND_CLASS.size
+    starts = []
+    for _ in range(answers):
+        offset = read_name(reply, offset)[1]
+        kind, _, _, length = _RECORD_HEAD.unpack_from(reply, offset)
+        offset += _RECORD_HEAD.size
+        if kind == question.type and length == size:
+            starts.append(offset)
+        offset += length
+    if len(starts) < 2 or starts[-1] - starts[0] != (len(starts) - 1) * (BEFORE_ADDRESS + size):
+        return _NO_RUN
+    return AddressRun(starts[0], len(starts), size)

@@ -11,6 +11,8 @@ _MAX_KNOWN = 8192
 
 
 class Access:
+    """Checks client addresses against `--allow`, and remembers those that passed."""
+
     def __init__(self, allowed: Networks) -> None:
         self._allowed = allowed
         # Clients that have passed the check, as text for the Python hit loop and packed for the compiled one.
@@ -18,6 +20,7 @@ class Access:
         self._has_hinted = False
 
     def admits(self, host: str) -> bool:
+        """Whether this client is served. Only the first refusal is logged."""
         if host in self.known:
             return True
         packed = socket.inet_pton(socket.AF_INET6 if ":" in host else socket.AF_INET, host.partition("%")[0])

@@ -1,4 +1,8 @@
-"""Serve one UDP socket: ready replies first, and then whatever needs a decision."""
+"""Serve one UDP socket: ready replies first, then the upstream's replies, and then the other queries.
+
+Reading a query costs far less than resolving it. So each round reads many packets and resolves only a
+few, and under overload it is the backlog that chooses what to drop, not the kernel.
+"""
 
 import asyncio
 import socket
@@ -6,14 +10,19 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from dnscache.hits.loop import IP_PKTINFO, HitLoop, send_from
+from dnscache.hits.loop import IP_PKTINFO, HitLoop, send
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
-from dnscache.transport.udp import SharedSocketChannel
+from dnscache.server.backlog import Backlog
+from dnscache.transport.udp import SharedSocketChannel, read_errors
 from dnscache.wire.codes import HEADER_SIZE, QR
+
+_QUERIES_PER_ROUND = 16
 
 
 class UdpServer:
+    """Answers the clients of one socket, and passes on what it receives for the upstreams that share it."""
+
     def __init__(
         self,
         listening: socket.socket,
@@ -27,6 +36,8 @@ class UdpServer:
         self._access = access
         self._hit_loop = hit_loop.serve
         self._upstreams = upstreams
+        self._backlog = Backlog(dispatcher.stats)
+        self._next_round: asyncio.Handle | None = None
         self._is_wildcard = listening.getsockname()[0] in ("0.0.0.0", "::")
         if self._is_wildcard and listening.family == socket.AF_INET:
             listening.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
@@ -37,35 +48,60 @@ class UdpServer:
         self._loop.add_reader(listening, self._on_readable)
 
     def close(self) -> None:
+        """Stop serving. The socket stays open, since it belongs to the caller."""
         self._loop.remove_reader(self._socket)
+        if self._next_round:
+            self._next_round.cancel()
 
     def _on_readable(self) -> None:
-        dispatcher, cache = self._dispatcher, self._dispatcher.cache
+        dispatcher = self._dispatcher
+        ready, stats = dispatcher.cache.ready, dispatcher.stats
         fresh, stale, others = self._hit_loop(
-            self._socket,
-            self._is_wildcard,
-            cache.ready.table,
-            self._access.known,
-            cache.used,
-            dispatcher.clock(),
+            self._socket, self._is_wildcard, ready.table, self._access.known, dispatcher.clock()
         )
-        dispatcher.stats.queries["fresh"] += fresh
-        dispatcher.stats.queries["stale"] += stale
-        for packet, sender, info in others:
-            try:
-                if len(packet) >= HEADER_SIZE and packet[2] << 8 & QR:
-                    for upstream in self._upstreams:
-                        upstream.deliver(packet, sender)
-                elif self._access.admits(sender[0]):
-                    dispatcher.handle(packet, partial(self._send, sender, info))
-            except Exception as error:  # One packet must not cost the rest of the batch their replies.
-                self._loop.call_exception_handler({"message": "a packet was dropped", "exception": error})
+        stats.activity.set()
+        if fresh or stale:
+            stats.queries["fresh"] += fresh
+            stats.queries["stale"] += stale
+            ready.note_hits()
+            if (used := getattr(dispatcher.cache, "used", None)) is not None:
+                used.update(dict.fromkeys(ready.take_used()))
+        for received in others:
+            packet, sender, _ = received
+            if len(packet) >= HEADER_SIZE and packet[2] << 8 & QR:
+                self._deliver(packet, sender)
+            elif self._access.admits(sender[0]):
+                self._backlog.add(sender[0], received)
+        # Most errors are about clients that have left. Unread, they would fill the socket and keep waking us.
+        for packet, receiver, number in read_errors(self._socket):
+            for upstream in self._upstreams:
+                upstream.deliver_error(packet, receiver, number)
+        if self._next_round is None:
+            self._resolve_some()
 
-    def _send(self, receiver: Any, info: bytes | None, reply: bytes | None) -> None:
+    def _deliver(self, reply: bytes, sender: Any) -> None:
         try:
-            if reply and info:
-                send_from(self._socket, reply, receiver, info)
-            elif reply:
-                self._socket.sendto(reply, receiver)
-        except OSError:  # UDP may drop, and the client asks again.
-            pass
+            for upstream in self._upstreams:
+                upstream.deliver(reply, sender)
+        except Exception as error:
+            self._report(error)
+
+    def _resolve_some(self) -> None:
+        self._next_round = None
+        for _ in range(_QUERIES_PER_ROUND):
+            if not self._backlog:
+                return
+            packet, sender, info = self._backlog.take()
+            try:
+                self._dispatcher.handle(packet, partial(self._respond, sender, info))
+            except Exception as error:
+                self._report(error)
+        self._next_round = self._loop.call_soon(self._resolve_some)
+
+    def _respond(self, receiver: Any, info: bytes | None, reply: bytes | None) -> None:
+        if reply:
+            send(self._socket, reply, receiver, info)  # If that fails, the client asks again.
+
+    def _report(self, error: Exception) -> None:
+        """Log a fault and go on: one packet must not cost the others their replies."""
+        self._loop.call_exception_handler({"message": "a packet was dropped", "exception": error})

@@ -5,14 +5,16 @@ import select
 import socket
 
 import dns.edns
+import dns.message
 import pytest
 
-from dnscache.hits import loop as hits
 from tests.support.mutate import mutated
-from tests.support.tools import missing
 from tests.support.upstream import SOA, says
 from tests.support.world import World, query
 
+pytestmark = pytest.mark.once
+
+CLIENTS = {"127.0.0.1", b"\x7f\0\0\1"}
 NAMES = ["a.test", "many.test", "none.test", "z\\000ro.test", "[@`{.test", "."]
 
 
@@ -32,48 +34,36 @@ def random_query(dice):
 
 
 class Tables:
-    """Fills the table of each loop alike."""
+    """Fills the table of each loop alike, and checks that both say the same."""
 
     def __init__(self, loops):
         self.of = {loop: loop.new_table() for loop in loops}
 
     def __len__(self):
-        (size,) = {len(table) for table in self.of.values()}
-        return size
+        return self.__getattr__("__len__")()
 
-    def __setitem__(self, key, ready):
-        for table in self.of.values():
-            table[key] = ready
+    def __getattr__(self, method):
+        def call(*arguments):
+            results = [getattr(table, method)(*arguments) for table in self.of.values()]
+            first, second = map(sorted, results) if method == "keys_of" else results
+            assert first == second or method == "size"
+            return first
 
-    def __delitem__(self, key):
-        for table in self.of.values():
-            del table[key]
-
-    def unmark(self, key):
-        for table in self.of.values():
-            table.unmark(key)
+        return call
 
 
-def through(loop, server, client, cache, packet, now, used, clients=frozenset({"127.0.0.1", b"\x7f\0\0\1"})):
+def through(loop, server, client, table, packet, now, clients=CLIENTS):
     client.sendto(packet, server.getsockname())
     select.select([server], [], [], 20)
-    fresh, stale, others = loop.serve(server, False, cache.ready.table.of[loop], set(clients), used, now)
-    return fresh, stale, others, used, None if others else client.recv(65535)
+    fresh, stale, others = loop.serve(server, False, table, clients, now)
+    return fresh, stale, others, None if others else client.recv(65535)
 
 
-@pytest.fixture
-def loops():
-    python, best = hits.choose("python"), hits.choose("auto")
-    return (python, best) if best.name == "compiled" else missing("needs the compiled hit loop")
-
-
-@pytest.fixture
-def sockets():
-    with socket.socket(type=socket.SOCK_DGRAM) as server, socket.socket(type=socket.SOCK_DGRAM) as client:
-        server.bind(("127.0.0.1", 0))
-        server.setblocking(False)
-        client.settimeout(20)
-        yield server, client
+def in_any_order(reply):
+    """Everything in a reply but the order of its addresses."""
+    message = dns.message.from_wire(reply, one_rr_per_rrset=True)
+    end = 12 + len(message.question[0].name.to_wire())
+    return reply[:end], sorted(reply), sorted(map(str, message.answer))
 
 
 @pytest.fixture
@@ -82,7 +72,6 @@ def world(loops):
     for name in NAMES:
         for kind in ("A", "MX"):
             world.ask(name, kind)
-    world.dispatcher.cache.ready.clear()
     world.dispatcher.cache.ready.table = Tables(loops)
     world.dispatcher.fetcher.pending.capacity = 0  # So that stale entries stay stale.
     yield world
@@ -91,21 +80,21 @@ def world(loops):
 
 def test_both_loops_answer_as_the_resolver_does(loops, sockets, world):
     dice, fresh, stale = random.Random(5), 0, 0
-    cache, used = world.dispatcher.cache, {loop: {} for loop in loops}
+    ready = world.dispatcher.cache.ready
     for _ in range(4000):
         world.clock_offset += dice.random() * 0.08
         packet = random_query(dice)
         packet = mutated(dice, packet) if dice.random() < 0.3 else packet
-        result, compiled = (through(loop, *sockets, cache, packet, world.now(), used[loop]) for loop in loops)
+        result, compiled = (
+            through(loop, *sockets, ready.table.of[loop], packet, world.now()) for loop in loops
+        )
         assert compiled == result
-        if dice.random() < 0.2 and result[3]:
-            cache.record_use(question := next(iter(result[3])))
-            for marks in used.values():
-                del marks[question]
+        if dice.random() < 0.2:
+            ready.take_used(10)
         fresh, stale, replies = fresh + result[0], stale + result[1], []
         if result[-1] is None or dice.random() < 0.5:  # This also renews the ready reply.
             world.dispatcher.handle(packet, replies.append)
-            assert result[-1] in (None, replies[0])
+            assert result[-1] in (None, replies[0]) or in_any_order(result[-1]) == in_any_order(replies[0])
     assert min(fresh, stale) > 500
 
 
@@ -113,22 +102,18 @@ def test_spellings_and_cookies_take_no_memory(world):
     dice = random.Random(6)
     for _ in range(1000):
         world.dispatcher.handle(random_query(dice), lambda reply: None)
-    assert len(world.dispatcher.cache.ready.table) == (len(NAMES) - 1) * 2 * 3
+    assert len(world.dispatcher.cache.ready) == (len(NAMES) - 1) * 2 * 3
     for size in range(512, 1000):
         world.dispatcher.handle(query("a.test", payload=size).to_wire(), lambda reply: None)
-    assert len(world.dispatcher.cache.ready.table) <= (len(NAMES) - 2) * 2 * 3 + 16
+    assert len(world.dispatcher.cache.ready) <= (len(NAMES) - 2) * 2 * 3 + 16
 
 
-@pytest.mark.parametrize("which", [0, 1], ids=["python", "compiled"])
-def test_a_loop_serves_known_clients_only_and_yields_under_a_flood(loops, which, sockets, world):
-    loop = loops[which]
-    (server, client), cache, packet = sockets, world.dispatcher.cache, query("a.test").to_wire()
+def test_a_loop_serves_known_clients_only_and_yields_under_a_flood(hit_loop, sockets, world):
+    (server, client), packet = sockets, query("a.test").to_wire()
+    table = world.dispatcher.cache.ready.table.of[hit_loop]
     world.dispatcher.handle(packet, lambda reply: None)
-    assert through(loop, server, client, cache, packet, world.now(), {}, clients={"127.0.0.2"})[:2] == (0, 0)
+    assert through(hit_loop, server, client, table, packet, world.now(), clients={"127.0.0.2"})[:2] == (0, 0)
     server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
     for _ in range(2000):
         client.sendto(packet, server.getsockname())
-    fresh = loop.serve(
-        server, False, cache.ready.table.of[loop], {"127.0.0.1", b"\x7f\0\0\1"}, {}, world.now()
-    )[0]
-    assert 0 < fresh <= 512
+    assert 0 < hit_loop.serve(server, False, table, CLIENTS, world.now())[0] <= 512
