@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dnscache.errors import UserError
 from dnscache.transport.endpoint import Address, Endpoint, as_ip, format_address
 
-_RECEIVE_BUFFER = 4 << 20  # Bursts wait here. The kernel caps it at net.dispatcher.rmem_max.
+_RECEIVE_BUFFER = 4 << 20  # Bursts wait here. The kernel caps it at net.core.rmem_max.
 _ANY_PORT_TRIES = 64
 _REMEDIES = {
     errno.EADDRINUSE: "the port is in use; stop the program that has it, or choose another port",
@@ -18,6 +18,7 @@ _REMEDIES = {
 
 
 def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
+    """A UDP or TCP socket that listens on the address. Raises UserError."""
     try:
         family, _, _, _, resolved = socket.getaddrinfo(*address, type=kind, flags=socket.AI_NUMERICHOST)[0]
         listening = socket.socket(family, kind)
@@ -40,6 +41,7 @@ def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
 
 
 def bind_both(address: Address, with_tcp: bool) -> list[socket.socket]:
+    """A UDP socket and, if wanted, a TCP one on the same port. Raises UserError."""
     # For port 0 the kernel picks one that is free for UDP, and it may be taken for TCP.
     for _ in range(0 if address[1] else _ANY_PORT_TRIES):
         with contextlib.suppress(UserError):
@@ -59,6 +61,7 @@ def _bind_both_once(address: Address, with_tcp: bool) -> list[socket.socket]:
 
 
 def refuse_loop(listening: Iterable[Address], upstreams: Iterable[Endpoint]) -> None:
+    """Raise UserError if a query to one of the upstreams would come back to us."""
     for upstream in upstreams:
         for host, port in listening:
             if upstream.port == port and upstream.ip and _covers(host, upstream.host):
@@ -72,8 +75,18 @@ def _covers(listen_host: str, host: str) -> bool:
     listen_ip = as_ip(listen_host)
     if listen_ip is None or not listen_ip.is_unspecified or (":" in host and listen_ip.version == 4):
         return listen_ip == as_ip(host)
+    return _is_own_address(host)
+
+
+def _is_own_address(host: str) -> bool:
+    """Nothing is sent. A bind would prove nothing, since ip_nonlocal_bind lets it take any address."""
     try:
-        bind((host, 0), socket.SOCK_DGRAM).close()  # Works for this machine's addresses alone.
-    except UserError:
+        family, _, _, _, address = socket.getaddrinfo(host, 53, flags=socket.AI_NUMERICHOST)[0]
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            if family == socket.AF_INET:  # This option takes only an address of one of our interfaces.
+                probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(host))
+                return True
+            probe.connect(address)  # The source for an address of our own is that very address.
+            return bool(probe.getsockname()[0] == address[0])
+    except OSError:
         return False
-    return True

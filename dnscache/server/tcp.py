@@ -1,6 +1,7 @@
 """Serve clients over TCP, answering each query as soon as its reply is there (RFC 7766)."""
 
 import asyncio
+import resource
 import socket
 from typing import cast
 
@@ -11,21 +12,33 @@ IDLE_TIMEOUT = 10.0
 MAX_CONNECTIONS = 256
 _MAX_UNANSWERED = 128  # On one connection.
 _QUERIES_PER_TURN = 64
+_ACCEPTS_PER_TURN = 4
 
 
 class TcpServer:
+    """The TCP clients of all listening sockets."""
+
     def __init__(self, dispatcher: Dispatcher, access: Access) -> None:
         self.dispatcher = dispatcher
         self.access = access
         self.connections: dict[_Connection, None] = {}  # The longest idle comes first.
         self._servers: list[asyncio.Server] = []
+        # Clients get a quarter of the descriptors at most, since the store and the upstreams need theirs.
+        self._max_connections = min(MAX_CONNECTIONS, resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4)
 
     async def serve(self, listening: socket.socket) -> None:
-        loop = asyncio.get_running_loop()
-        self._servers.append(await loop.create_server(lambda: _Connection(self), sock=listening))
+        """Start to accept clients on the socket."""
+        # asyncio accepts `backlog` clients in each turn, before any can be counted. It also makes that
+        # number the length of the kernel's queue, which must stay long.
+        server = await asyncio.get_running_loop().create_server(
+            lambda: _Connection(self), sock=listening, backlog=_ACCEPTS_PER_TURN
+        )
+        self._servers.append(server)
+        listening.listen(socket.SOMAXCONN)
 
     def make_room(self) -> bool:
-        if len(self.connections) >= MAX_CONNECTIONS:
+        """Whether another client fits, if need be in place of the one that has been idle longest."""
+        if len(self.connections) >= self._max_connections:
             idle = next((connection for connection in self.connections if not connection.unanswered), None)
             if idle is None:
                 return False
@@ -33,6 +46,7 @@ class TcpServer:
         return True
 
     def close(self) -> None:
+        """Stop accepting, and drop every client."""
         for server in self._servers:
             server.close()
         for connection in list(self.connections):
@@ -40,6 +54,8 @@ class TcpServer:
 
 
 class _Connection(asyncio.Protocol):
+    """One client. It is read in turns, so that a long pipeline cannot hold up other clients."""
+
     _transport: asyncio.Transport
 
     def __init__(self, server: TcpServer) -> None:
@@ -57,6 +73,8 @@ class _Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
         peer = transport.get_extra_info("peername")
         if peer and self._server.access.admits(peer[0]) and self._server.make_room():
+            # Otherwise the second of two replies would wait until the client has acknowledged the first.
+            transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._server.connections[self] = None
             self._check_idle()
         else:

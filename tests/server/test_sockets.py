@@ -1,11 +1,26 @@
 import socket
+import subprocess
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from dnscache.errors import UserError
-from dnscache.server.sockets import bind_both
+from dnscache.server.sockets import bind_both, refuse_loop
+from dnscache.transport.endpoint import parse_endpoint
+from tests.support.tools import need_tool
+
+
+def test_only_our_own_addresses_are_a_loop_even_if_any_can_be_bound(namespace):
+    for family in ("ipv4", "ipv6"):
+        Path(f"/proc/sys/net/{family}/ip_nonlocal_bind").write_text("1")
+    for address in ("192.0.2.1/32", "192.0.2.2/32", "2001:db8::1/64"):
+        subprocess.run([need_tool("ip"), "address", "add", address, "dev", "lo"], check=True)
+    everywhere = [("0.0.0.0", 53), ("::", 53)]
+    refuse_loop(everywhere, map(parse_endpoint, ("192.0.2.3", "2001:db8::2", "2001:db8:1::1")))
+    for own in ("127.0.0.9", "192.0.2.1", "192.0.2.2", "::1", "2001:db8::1"):
+        with pytest.raises(UserError, match="itself listens"):
+            refuse_loop(everywhere, [parse_endpoint(own)])
 
 
 def test_port_zero_finds_one_that_is_free_for_tcp_too(namespace):
