@@ -8,6 +8,7 @@ import re
 import secrets
 import socket
 import stat
+import time
 from collections.abc import Callable
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import NoReturn
@@ -20,7 +21,8 @@ log = logging.getLogger("dnscache")
 Ranges = list[IPv4Network | IPv6Network]
 
 SETUP_TIMEOUT = 10.0
-FIRST_PAUSE, LONGEST_PAUSE = 0.25, 10.0
+FIRST_PAUSE, LONGEST_PAUSE = 0.25, 2.0
+_JUST_STARTED = 10  # Seconds of Tor's uptime.
 _DEFAULT_RANGES = {"VirtualAddrNetworkIPv4": "127.192.0.0/10", "VirtualAddrNetworkIPv6": "fe80::/10"}
 _COOKIE_SIZE = 32
 _SERVER_KEY = b"Tor safe cookie authentication server-to-controller hash"
@@ -31,10 +33,12 @@ _NOT_TOR = "this is not Tor's control port; check the address against ControlPor
 
 
 class _ControlError(Exception):
-    """The cause, and then the remedy."""
+    """A failure, with a message that gives the cause and then the remedy."""
 
 
 class TorControl:
+    """Stays connected to the control port, and calls back when something changes."""
+
     def __init__(
         self,
         address: Address | str,
@@ -49,12 +53,16 @@ class TorControl:
         self._on_virtual_ranges = on_virtual_ranges
         self._state = ""
         self._pause = FIRST_PAUSE
+        self._has_followed = False
+        self._deaf_since: float | None = None
 
     async def run(self) -> NoReturn:
+        """Follow Tor until cancelled, and reconnect after every failure."""
         while True:
             try:
                 await self._follow()
             except _ControlError as error:
+                self._deaf_since = self._deaf_since or time.monotonic()
                 self._report(logging.WARNING, f"{error} (NEWNYM goes unnoticed meanwhile)")
             await asyncio.sleep(self._pause)
             self._pause = min(self._pause * 2, LONGEST_PAUSE)
@@ -74,6 +82,10 @@ class TorControl:
                 await session.ask("SETEVENTS SIGNAL CONF_CHANGED") or await session.ask("SETEVENTS SIGNAL")
             ):
                 raise _ControlError("events are refused; allow SETEVENTS SIGNAL in the port's filter")
+            if await self._may_have_missed_newnym(session):
+                self._report(logging.WARNING, "a NEWNYM may have been missed, so one is assumed")
+                self._on_newnym()
+            self._has_followed, self._deaf_since = True, None
             reported = None
             while True:
                 session.configuration_changed = False
@@ -87,6 +99,20 @@ class TorControl:
                     await session.read()
         finally:
             session.writer.transport.abort()
+
+    async def _may_have_missed_newnym(self, session: "_Session") -> bool:
+        """Tor does not say, so the answer is yes if it was running while we could not hear it.
+
+        A Tor that has only just started does not count: the cache must outlast Tor's restarts.
+        """
+        if self._deaf_since is None:
+            return False
+        uptime = re.match(r"uptime=([0-9]{1,12})", await session.ask("GETINFO uptime") or "")
+        if uptime is None:  # A filter hides it. If we never got through before, the gateway was booting.
+            return self._has_followed
+        if self._has_followed and int(uptime[1]) > time.monotonic() - self._deaf_since:
+            return True  # It is older than the gap, so it is the Tor that we were following.
+        return int(uptime[1]) > _JUST_STARTED
 
     async def _connect(self) -> "_Session":
         try:
@@ -105,6 +131,8 @@ class TorControl:
 
 
 class _Session:
+    """One connection to the control port."""
+
     def __init__(
         self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, on_newnym: Callable[[], None]
     ) -> None:

@@ -84,6 +84,14 @@ class PrivateTor:
         self._root = root
         self._nodes = []
 
+    @property
+    def relays(self):
+        return self._nodes[: len(AUTHORITIES)]
+
+    @property
+    def client(self):
+        return self._nodes[-1]
+
     def start(self):
         root = self._root
         (root / "resolv.conf").write_text("nameserver 127.0.0.1\n")

@@ -111,7 +111,7 @@ async def test_passwords(namespace, tmp_path, caplog):
 
 
 @asynccontextmanager
-async def fake_port(replies):
+async def fake_port(replies, hang_up_after=None):
     """Answers each line by the first of `replies` that it starts with."""
     lines = []
 
@@ -121,6 +121,8 @@ async def fake_port(replies):
                 lines.append(line)
                 reply = next((text for start, text in replies.items() if line.startswith(start)), "510 No\n")
                 writer.write(reply.replace("\n", "\r\n").encode())
+                if hang_up_after and line.startswith(hang_up_after) and lines.count(line) == 1:
+                    break
 
     server = await asyncio.start_server(serve, "127.0.0.1", 0)
     with closing(server):
@@ -164,6 +166,27 @@ async def test_another_kind_of_port_is_named(reply, monkeypatch, caplog):
     async with fake_port({"": reply}) as (address, _), following(address) as heard:
         await until(lambda: "not Tor's control port" in caplog.text)
     assert not heard.ranges
+
+
+@pytest.mark.parametrize(
+    ("hang_up_after", "uptime", "newnyms"),
+    [
+        pytest.param("GETCONF", 5000, 1, id="the same Tor"),
+        pytest.param("GETCONF", 0, 0, id="a Tor that has just restarted"),
+        pytest.param("GETCONF", None, 1, id="a filter hides the uptime"),
+        pytest.param("PROTOCOLINFO", 5000, 1, id="a late first connection"),
+        pytest.param("PROTOCOLINFO", 2, 0, id="Tor starts after us"),
+        pytest.param("PROTOCOLINFO", None, 0, id="a filtering gateway starts after us"),
+        pytest.param(None, 5000, 0, id="no gap"),
+    ],
+)
+async def test_a_gap_in_which_tor_was_running_counts_as_a_newnym(hang_up_after, uptime, newnyms):
+    replies = {"PROTOCOLINFO": offer("NULL"), "AUTHENTICATE": "250 OK\n", "SETEVENTS": "250 OK\n"}
+    if uptime is not None:
+        replies["GETINFO uptime"] = f"250-uptime={uptime}\n250 OK\n"
+    async with fake_port(replies, hang_up_after) as (address, _), following(address) as heard:
+        await until(lambda: len(heard.ranges) == 1 + (hang_up_after == "GETCONF"))
+    assert len(heard.newnyms) == newnyms
 
 
 async def test_a_filtered_port_still_reports_newnym():
