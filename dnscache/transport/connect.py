@@ -1,51 +1,73 @@
-"""Open the transports that keep a connection: TCP, TLS, HTTPS and QUIC."""
+"""Put together the transports that keep a connection: TCP, TLS, HTTPS and QUIC."""
 
-from typing import Protocol
+from collections.abc import Awaitable, Callable
+from functools import partial
 
 from dnscache.errors import UserError, needs_extra
 from dnscache.transport.certificates import load_authorities, tls_context
-from dnscache.transport.connection import PROXY_TIMEOUTS, Timeouts
+from dnscache.transport.channel import UpstreamChannel
+from dnscache.transport.connection import PROXY_TIMEOUTS, Connection, Timeouts
 from dnscache.transport.dial import Dialer, Resolve
-from dnscache.transport.endpoint import Endpoint
-from dnscache.transport.protocol import Observer, Upstream
+from dnscache.transport.endpoint import Address, Endpoint
+from dnscache.transport.protocol import Observer
 from dnscache.transport.proxy import Proxy
-from dnscache.transport.reconnect import Connect, ReconnectingTransport
+from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.stream import SocketConnection, StreamConnection
 
+_Open = Callable[[Dialer, Address], Awaitable[Connection]]
 
-class Transport(Upstream, Protocol):
+
+class Connector:
+    """Makes transports to one server. Every file and module is loaded on construction. Raises UserError."""
+
+    def __init__(
+        self,
+        server: Endpoint,
+        *,
+        proxy: Proxy | None = None,
+        ca_file: str | None = None,
+        resolve: Resolve | None = None,
+        observer: Observer | None = None,
+        timeouts: Timeouts | None = None,
+    ) -> None:
+        if server.scheme == "quic" and proxy:
+            if not server.is_loopback:
+                raise UserError(
+                    f"{server} would bypass the proxy, which carries no QUIC: use tls:// or https://"
+                )
+            proxy = None
+        self._timeouts = timeouts or (PROXY_TIMEOUTS if proxy else Timeouts())
+        self._pads = server.scheme != "tcp"
+        self._new_dialer = partial(Dialer, server, proxy, resolve, self._timeouts.connect)
+        prepare = _over_quic if server.scheme == "quic" else _over_tcp
+        self._open = prepare(server, ca_file, self._timeouts, observer)
+
+    def new_transport(self, login: Proxy | None = None) -> ReconnectingTransport:
+        """A transport that shares no state with earlier ones. `login` is tried first on the proxy."""
+        dialer = self._new_dialer(login)
+        connect = partial(dialer.dial, partial(self._open, dialer))
+        return ReconnectingTransport(connect, self._timeouts, pads=self._pads)
+
+
+class ConnectionChannel(UpstreamChannel):
+    """A channel over a transport that can be replaced as a whole."""
+
+    def __init__(self, new_transport: Callable[[], ReconnectingTransport]) -> None:
+        self._new_transport = new_transport
+        self._transport = new_transport()
+        super().__init__(self._transport)
+
+    def start_afresh(self) -> None:
+        """Drop every query, connection and thing learned. The queries' listeners are not called."""
+        self.close()
+        self._upstream = self._transport = self._new_transport()
+
     def close(self) -> None:
-        """Drop the connection. Exchanges under way, and later ones, raise OSError."""
-        ...
+        super().close()
+        self._transport.close()
 
 
-def open_transport(
-    endpoint: Endpoint,
-    *,
-    proxy: Proxy | None = None,
-    circuit: int = 0,
-    ca_file: str | None = None,
-    resolve: Resolve | None = None,
-    observer: Observer | None = None,
-    timeouts: Timeouts | None = None,
-) -> Transport:
-    """Load all that the transport needs, or raise UserError. It connects on the first exchange."""
-    if endpoint.scheme == "quic" and proxy:
-        if not endpoint.is_loopback:
-            raise UserError(
-                f"{endpoint} would bypass the proxy, which carries no QUIC: use tls:// or https://"
-            )
-        proxy = None
-    timeouts = timeouts or (PROXY_TIMEOUTS if proxy else Timeouts())
-    dialer = Dialer(endpoint, proxy, circuit, resolve, timeouts.connect)
-    connector = _over_quic if endpoint.scheme == "quic" else _over_tcp
-    connect = connector(endpoint, dialer, ca_file, timeouts, observer)
-    return ReconnectingTransport(connect, timeouts, pads=endpoint.scheme != "tcp")
-
-
-def _over_tcp(
-    server: Endpoint, dialer: Dialer, ca_file: str | None, timeouts: Timeouts, observer: Observer | None
-) -> Connect:
+def _over_tcp(server: Endpoint, ca_file: str | None, timeouts: Timeouts, observer: Observer | None) -> _Open:
     kind: type[SocketConnection] = StreamConnection
     context = None
     if server.scheme == "https":
@@ -56,13 +78,11 @@ def _over_tcp(
         context = tls_context(load_authorities(ca_file))
     elif server.scheme != "tcp":
         raise ValueError(f"{server.scheme}:// keeps no connection")
-    return lambda: dialer.dial(lambda hop: kind(server, timeouts, observer).open(dialer, hop, context))
+    return lambda dialer, first_hop: kind(server, timeouts, observer).open(dialer, first_hop, context)
 
 
-def _over_quic(
-    server: Endpoint, dialer: Dialer, ca_file: str | None, timeouts: Timeouts, observer: Observer | None
-) -> Connect:
+def _over_quic(server: Endpoint, ca_file: str | None, timeouts: Timeouts, observer: Observer | None) -> _Open:
     with needs_extra("quic", "quic://"):
         from dnscache.transport.quic import QuicStreams, configure
     settings = configure(server, load_authorities(ca_file), timeouts)
-    return lambda: dialer.dial(lambda hop: QuicStreams(server, timeouts, observer, settings).open(hop))
+    return lambda _, address: QuicStreams(server, timeouts, observer, settings).open(address)

@@ -6,30 +6,36 @@ import os
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
 
 from dnscache.errors import UserError, needs_extra, printable
+from dnscache.transport.connection import Connection
 from dnscache.transport.endpoint import Address, Endpoint, as_ip
 from dnscache.transport.proxy import Proxy
 
-Resolve = Callable[[str], Awaitable[list[str]]]
-_T = TypeVar("_T")
+# Gives a host's addresses. The flag says that those it gave last have not worked so far.
+Resolve = Callable[[str, bool], Awaitable[list[str]]]
 
+ATTEMPT_DELAY = 0.25  # How long one address has before the next is tried too (RFC 8305, section 5).
 _MAX_ADDRESSES = 8
 
 
 class Dialer:
-    """The first hop is the proxy if there is one, and otherwise the server."""
+    """Opens connections to the first hop, which is the proxy if there is one, and otherwise the server."""
 
     def __init__(
-        self, server: Endpoint, proxy: Proxy | None, circuit: int, resolve: Resolve | None, timeout: float
+        self,
+        server: Endpoint,
+        proxy: Proxy | None,
+        resolve: Resolve | None,
+        timeout: float,
+        login: Proxy | None = None,
     ) -> None:
         self._server = server
         self._resolve = resolve
         self._timeout = timeout
         self._host, self._port = (proxy.host, proxy.port) if proxy else (server.host, server.port)
-        self._ips = [self._host] if as_ip(self._host) else []
-        if not self._ips and resolve is None:
+        self._last_good_ip = ""
+        if resolve is None and not as_ip(self._host):
             raise UserError(
                 f"{proxy or server} has a host name, and the system's resolver is never asked: "
                 "give its IP address instead, or add --bootstrap IP"
@@ -38,23 +44,22 @@ class Dialer:
         if proxy:
             with needs_extra("socks", "--proxy"):
                 from dnscache.transport.socks import Tunnel
-            self._tunnel = Tunnel(proxy, circuit, timeout)
+            self._tunnel = Tunnel(proxy, login or proxy, timeout)
 
-    async def dial(self, attempt: Callable[[Address], Awaitable[_T]]) -> _T:
-        """Make the attempt on each address of the first hop, until one works."""
-        await self._look_up()
-        failure = ""
-        for ip in list(self._ips):
-            try:
-                async with asyncio.timeout(self._timeout):
-                    return await attempt((ip, self._port))
-            except TimeoutError:
-                failure = f"no connection within {self._timeout:g} s"
-            except OSError as error:
-                failure = describe(error)
-            self._ips.remove(ip)
-            self._ips.append(ip)
-        raise ConnectionError(failure)
+    async def dial(self, attempt: Callable[[Address], Awaitable[Connection]]) -> Connection:
+        """Race the attempt on the addresses of the first hop, and keep the first connection that opens."""
+        attempts: dict[str, asyncio.Future[Connection]] = {}
+        winner = None
+        try:
+            async with asyncio.timeout(self._timeout):
+                self._last_good_ip = winner = await self._race(attempt, attempts)
+            return attempts[winner].result()
+        except TimeoutError:
+            raise ConnectionError(f"no connection within {self._timeout:g} s") from None
+        finally:
+            for ip, opening in attempts.items():
+                if ip != winner and not opening.cancel() and opening.exception() is None:
+                    opening.result().close("another connection opened first")
 
     async def open_stream(self, first_hop: Address) -> tuple[socket.socket, Address | None]:
         """A TCP socket that leads to the server, and the server's address unless only the proxy knows it."""
@@ -63,24 +68,45 @@ class Dialer:
         target = self._server.host, self._server.port
         return await self._tunnel.open(first_hop, target), target if self._server.ip else None
 
-    async def _look_up(self) -> None:
+    async def _race(
+        self,
+        attempt: Callable[[Address], Awaitable[Connection]],
+        attempts: dict[str, asyncio.Future[Connection]],
+    ) -> str:
+        """Start one attempt after another, noting each in `attempts`. Returns the address that worked."""
+        may_have_moved = not as_ip(self._host)
+        while True:
+            untried = [ip for ip in await self._addresses(bool(attempts)) if ip not in attempts]
+            if untried and len(attempts) < _MAX_ADDRESSES:
+                attempts[untried[0]] = asyncio.ensure_future(attempt((untried[0], self._port)))
+            if running := [opening for opening in attempts.values() if not opening.done()]:
+                await asyncio.wait(running, timeout=ATTEMPT_DELAY, return_when=asyncio.FIRST_COMPLETED)
+            elif may_have_moved:
+                may_have_moved = False
+                await asyncio.sleep(ATTEMPT_DELAY)  # The bootstrap server may be about to give a new one.
+            else:
+                raise _summarize([opening.exception() for opening in attempts.values()])
+            for ip, opening in attempts.items():
+                if opening.done() and not isinstance(opening.exception(), OSError):
+                    return ip
+
+    async def _addresses(self, is_doubted: bool) -> list[str]:
         if self._resolve is None or as_ip(self._host):
-            return
-        found, failure = [], "it has no address"
-        try:
-            async with asyncio.timeout(self._timeout):
-                found = [str(ip) for ip in map(as_ip, await self._resolve(self._host)) if ip]
-        except OSError as error:
-            failure = describe(error)
-        if found:
-            # Keep the order that experience has taught: addresses that failed come last.
-            known = [ip for ip in self._ips if ip in found]
-            self._ips = list(dict.fromkeys(known + found))[:_MAX_ADDRESSES]
-        elif not self._ips:
-            raise ConnectionError(f"cannot resolve {self._host}: {failure}")
+            return [self._host]
+        if found := await self._resolve(self._host, is_doubted):
+            return sorted(found, key=lambda ip: ip != self._last_good_ip)
+        raise ConnectionError(f"cannot resolve {self._host}: the bootstrap server gave no address")
+
+
+def _summarize(errors: list[BaseException | None]) -> OSError:
+    """One error for all addresses. It is a refusal only if every one of them refused."""
+    is_refused = all(isinstance(error, ConnectionRefusedError) for error in errors)
+    causes = "; ".join(dict.fromkeys(describe(error) for error in errors if error))
+    return ConnectionRefusedError(causes) if is_refused else ConnectionError(causes)
 
 
 async def connect_socket(address: Address, kind: socket.SocketKind) -> socket.socket:
+    """A non-blocking socket that is connected to an IP address and port."""
     sock = socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, kind)
     try:
         sock.setblocking(False)

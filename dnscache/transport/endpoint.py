@@ -1,5 +1,6 @@
 """The addresses that people write: where to listen, and which upstream to ask."""
 
+import re
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
@@ -8,6 +9,8 @@ from dnscache.wire import names
 Address = tuple[str, int]
 
 _DEFAULT_PORTS = {"udp": 53, "tcp": 53, "tls": 853, "https": 443, "quic": 853}
+# Such as {?dns}. A POST request gives the variables no values, so they vanish (RFC 8484, section 4.1).
+_TEMPLATE_VARIABLES = re.compile(r"\{[?&/]?[\w,*]+\}")
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Endpoint:
 
 
 def as_ip(text: str) -> IPv4Address | IPv6Address | None:
+    """The address, with an IPv4-mapped one as IPv4, or None if the text is no IP address."""
     try:
         ip = ip_address(text)
     except ValueError:
@@ -42,6 +46,7 @@ def as_ip(text: str) -> IPv4Address | IPv6Address | None:
 
 
 def format_address(address: Address) -> str:
+    """`127.0.0.1:53` or `[::1]:53`."""
     host, port = address[:2]
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
@@ -50,29 +55,31 @@ def parse_address(text: str, default_port: int = 53) -> Address:
     """`127.0.0.1:53`, `[::1]:53` or a bare IP. Raises ValueError."""
     host, port = split_host_port(text, default_port)
     if as_ip(host) is None:
-        raise ValueError(f"{text!r} is not an IP address: write it like 127.0.0.1:53 or [::1]:53")
+        raise ValueError(f"{_quote(text)} is not an IP address: write it like 127.0.0.1:53 or [::1]:53")
     return host, port
 
 
 def parse_endpoints(text: str) -> tuple[Endpoint, ...]:
     """A comma-separated list. Raises ValueError."""
-    return tuple(parse_endpoint(part.strip()) for part in text.split(","))
+    _refuse_credentials(text)  # Before the split, since a password may hold a comma.
+    return tuple(parse_endpoint(part.strip()) for part in _TEMPLATE_VARIABLES.sub("", text).split(","))
 
 
 def parse_endpoint(text: str) -> Endpoint:
     """`IP[:PORT]` or `SCHEME://HOST[:PORT][/PATH][#NAME]`. Raises ValueError."""
-    scheme, separator, rest = text.partition("://")
+    _refuse_credentials(text)
+    scheme, separator, rest = _TEMPLATE_VARIABLES.sub("", text).partition("://")
     if not separator:
         endpoint = Endpoint("udp", *parse_address(text))
     else:
         endpoint = _parse_url(text, scheme.lower(), rest)
     if endpoint.port == 0 or (endpoint.ip and endpoint.ip.is_unspecified):
-        raise ValueError(f"{text!r} names no server: write it like 127.0.0.1:9053")
+        raise ValueError(f"{_quote(text)} names no server: write it like 127.0.0.1:9053")
     return endpoint
 
 
 def split_host_port(text: str, default_port: int) -> Address:
-    """Raises ValueError."""
+    """Split `HOST[:PORT]`, in which an IPv6 address may have brackets. Raises ValueError."""
     host, port = text, str(default_port)
     if text.startswith("[") and text.endswith("]"):
         host = text[1:-1]
@@ -81,27 +88,46 @@ def split_host_port(text: str, default_port: int) -> Address:
     elif text.count(":") == 1:
         host, port = text.split(":")
     if not (port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
-        raise ValueError(f"{text!r} has a bad port: write a number up to 65535, like 127.0.0.1:53")
+        raise ValueError(f"{_quote(text)} has a bad port: write a number up to 65535, like 127.0.0.1:53")
     ip = as_ip(host)
     return host if ip is None else str(ip), int(port)
 
 
+def _refuse_credentials(text: str) -> None:
+    if re.search(r"(^|://)[^/]*@", text):
+        raise ValueError(f"{_quote(text)} has a user name or password, which only --proxy takes")
+
+
+def _quote(text: str) -> str:
+    """The text for an error message, without anything that could be a password."""
+    scheme = match[0] if (match := re.match(r"\w+://", text)) else ""
+    rest = text.removeprefix(scheme)
+    if "@" in rest:
+        rest = "***@" + rest.rpartition("@")[2]
+    elif not rest.startswith("[") and as_ip(rest) is None:
+        # If the @ and the host were left out, a password stands where the port should.
+        rest = re.sub(r":(?![0-9]{1,5}([/#]|$)).+", ":***", rest, flags=re.DOTALL)
+    return repr(scheme + rest)
+
+
 def _parse_url(text: str, scheme: str, rest: str) -> Endpoint:
     if scheme not in _DEFAULT_PORTS:
-        raise ValueError(f"{text!r} has an unknown scheme: use one of {', '.join(_DEFAULT_PORTS)}")
+        raise ValueError(f"{_quote(text)} has an unknown scheme: use one of {', '.join(_DEFAULT_PORTS)}")
     rest, _, tls_name = rest.partition("#")
     authority, _, path = rest.partition("/")
     if path and scheme != "https":
-        raise ValueError(f"{text!r} has a path, which only https:// takes")
+        raise ValueError(f"{_quote(text)} has a path, which only https:// takes")
     if not path.isascii() or not path.isprintable() or " " in path:
-        raise ValueError(f"{text!r} has a path with characters that must be percent-encoded")
+        raise ValueError(f"{_quote(text)} has a path with characters that must be percent-encoded")
     host, port = split_host_port(authority, _DEFAULT_PORTS[scheme])
     host = _host_name(host)
     if scheme in ("udp", "tcp"):
         if tls_name:
-            raise ValueError(f"{text!r} names a certificate, but {scheme}:// is not encrypted: use tls://")
+            raise ValueError(
+                f"{_quote(text)} names a certificate, but {scheme}:// is not encrypted: use tls://"
+            )
         if scheme == "udp" and as_ip(host) is None:
-            raise ValueError(f"{text!r} needs an IP address, like udp://127.0.0.1:9053")
+            raise ValueError(f"{_quote(text)} needs an IP address, like udp://127.0.0.1:9053")
         return Endpoint(scheme, host, port)
     path = f"/{path or 'dns-query'}" if scheme == "https" else ""
     return Endpoint(scheme, host, port, _host_name(tls_name or host), path)
@@ -110,7 +136,7 @@ def _parse_url(text: str, scheme: str, rest: str) -> Endpoint:
 def _host_name(text: str) -> str:
     if as_ip(text) is not None:
         return text
-    name = names.to_text(names.from_text(text).lower())
+    name = "" if ":" in text else names.to_text(names.from_text(text).lower())
     if not name.replace("-", "").replace("_", "").replace(".", "").isalnum():
-        raise ValueError(f"{text!r} is neither an IP address nor a host name")
+        raise ValueError(f"{_quote(text)} is neither an IP address nor a host name")
     return name

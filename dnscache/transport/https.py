@@ -1,18 +1,20 @@
 """DNS over HTTPS (RFC 8484): POST requests on HTTP/2."""
 
 import asyncio
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field
+from email.utils import mktime_tz, parsedate_tz
 
 from h2 import events
 from h2.config import H2Configuration
 from h2.connection import H2Connection
 from h2.errors import ErrorCodes
-from h2.exceptions import H2Error, NoAvailableStreamIDError
+from h2.exceptions import FrameTooLargeError, H2Error, NoAvailableStreamIDError
 from h2.settings import SettingCodes, Settings
 
 from dnscache.errors import printable
-from dnscache.transport.connection import QueryLostError, Timeouts
+from dnscache.transport.connection import QueryLostError, RejectedError, Timeouts
 from dnscache.transport.endpoint import Endpoint, format_address
 from dnscache.transport.protocol import Observer
 from dnscache.transport.stream import SocketConnection
@@ -24,6 +26,10 @@ ALPN = "h2"
 MAX_STREAMS = 100  # What a server should allow at least, so it is safe before its settings arrive.
 _MEDIA_TYPE = "application/dns-message"
 _SETTINGS = {SettingCodes.ENABLE_PUSH: 0, SettingCodes.MAX_HEADER_LIST_SIZE: 1 << 16}
+_FRAME_HEADER_SIZE = 9
+_GOAWAY = 7  # A frame type.
+_TEMPORARY_STATUSES = ("408", "425")  # Of those below 500, only these invite the same request again.
+_DEFAULT_RETRY_AFTER, _MAX_RETRY_AFTER = 1, 3600
 
 
 @dataclass(slots=True)
@@ -33,10 +39,13 @@ class _Response:
 
 
 class HttpsConnection(SocketConnection):
+    """Sends each query as a request on a stream of its own."""
+
     def __init__(self, server: Endpoint, timeouts: Timeouts, observer: Observer | None) -> None:
         super().__init__(server, timeouts, observer)
         self._http = H2Connection(H2Configuration(client_side=True))
         self._http.local_settings = Settings(client=True, initial_values=_SETTINGS)
+        self._received = bytearray()
         self._unsent: dict[int, bytes] = {}  # Bodies that flow control holds back.
         self._responses: dict[int, _Response] = {}
         # Nothing that would tell one user from another: no user agent and no cookies.
@@ -58,22 +67,34 @@ class HttpsConnection(SocketConnection):
         self._flush()
 
     def data_received(self, data: bytes) -> None:
-        if self.closed_because is not None:
-            return
+        self._received += data
         try:
-            for event in self._http.receive_data(data):
-                self._handle(event)
+            while self.closed_because is None and (frame := self._take_frame()):
+                # h2 would read nothing after a GOAWAY, not even the responses that are still promised.
+                if frame[3] == _GOAWAY:
+                    self._go_away(int.from_bytes(frame[9:13]) & 0x7FFFFFFF)
+                else:
+                    for event in self._http.receive_data(frame):
+                        self._handle(event)
             self._flush()
         except H2Error as error:
             # Only the class: the text may quote what the server sent, and so a name.
             self.close(f"HTTP/2 failed: {type(error).__name__}")
         self._send_queued()
 
+    def _take_frame(self) -> bytes | None:
+        size = int.from_bytes(self._received[:3])
+        if len(self._received) >= _FRAME_HEADER_SIZE and size > self._http.max_inbound_frame_size:
+            raise FrameTooLargeError
+        if len(self._received) < _FRAME_HEADER_SIZE + size:
+            return None
+        frame = bytes(self._received[: _FRAME_HEADER_SIZE + size])
+        del self._received[: len(frame)]
+        return frame
+
     def _handle(self, event: events.Event) -> None:
         if isinstance(event, events.DataReceived):
             self._http.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
-        if isinstance(event, events.ConnectionTerminated):
-            self._go_away(event.last_stream_id or 0)
         key = getattr(event, "stream_id", 0)
         if key not in self._in_flight:
             return
@@ -96,9 +117,9 @@ class HttpsConnection(SocketConnection):
     def _read(self, key: int, response: _Response) -> bytes | OSError:
         status = response.headers.get(":status", "")
         if not status.startswith("2"):
-            return ConnectionError(f"the server answered with HTTP status {printable(status[:3])}")
+            return _error_for(status, response.headers.get("retry-after"))
         if response.headers.get("content-type", "").partition(";")[0].strip().lower() != _MEDIA_TYPE:
-            return ConnectionError(f"the response is not {_MEDIA_TYPE}: check the path of the URL")
+            return RejectedError(f"the response is not {_MEDIA_TYPE}: check the path of the URL")
         reply = bytes(response.body)
         self._observe(key, reply)
         return _aged(reply, response.headers.get("age", ""))
@@ -106,13 +127,16 @@ class HttpsConnection(SocketConnection):
     def _end(self, key: int, outcome: bytes | OSError) -> None:
         self._conclude(key, outcome)
         self._withdraw(key)
+        if isinstance(outcome, RejectedError) and outcome.retry_after:
+            self.drain()
 
-    def _go_away(self, last_handled: int) -> None:
-        """h2 reads nothing after a GOAWAY, so even the requests that it spares must move."""
-        reason = "the server ended the HTTP/2 session"
-        for key in [key for key in self._in_flight if key > last_handled]:
-            self._settle(key, QueryLostError(reason, may_have_arrived=False))
-        self.close(reason)
+    def _go_away(self, last_accepted: int) -> None:
+        """The server will finish the requests up to this one, and ignores the rest (RFC 9113, 6.8)."""
+        for key in [key for key in self._in_flight if key > last_accepted]:
+            self._settle(key, QueryLostError("the server ended the HTTP/2 session", may_have_arrived=False))
+            self._unsent.pop(key, None)
+        self.has_served |= bool(self._in_flight)
+        self.drain()
 
     def _has_room(self) -> bool:
         limit = min(MAX_STREAMS, self._http.remote_settings.max_concurrent_streams)
@@ -156,6 +180,26 @@ class HttpsConnection(SocketConnection):
     def _disconnect(self) -> None:
         self._unsent.clear()
         super()._disconnect()
+
+
+def _error_for(status: str, retry_after: str | None) -> OSError:
+    """What an HTTP status other than success means for this request and later ones (RFC 8484, 4.2.1)."""
+    reason = f"the server answered with HTTP status {printable(status[:3])}"
+    if status == "429" or (status == "503" and retry_after):
+        return RejectedError(reason, min(_seconds_to_wait(retry_after or ""), _MAX_RETRY_AFTER))
+    if status.startswith("5") or status in _TEMPORARY_STATUSES:
+        return ConnectionError(reason)
+    return RejectedError(reason)
+
+
+def _seconds_to_wait(retry_after: str) -> float:
+    """A Retry-After header holds either seconds or a date."""
+    if retry_after.isascii() and retry_after.isdigit():
+        return int(retry_after[:10])
+    with suppress(ValueError, OverflowError):
+        if date := parsedate_tz(retry_after):
+            return max(mktime_tz(date) - time.time(), 0)
+    return _DEFAULT_RETRY_AFTER
 
 
 def _aged(reply: bytes, age: str) -> bytes:

@@ -1,28 +1,22 @@
 """The address of a SOCKS5 proxy."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from urllib.parse import unquote
 
 from dnscache.transport.endpoint import Address, format_address, parse_endpoint, split_host_port
 
 _FORM = "write it like socks5://127.0.0.1:9050 or socks5://USER:PASSWORD@HOST:PORT"
-_MAX_CREDENTIAL_SIZE = 255  # RFC 1929 counts it in one byte.
+MAX_CREDENTIAL_SIZE = 255  # RFC 1929 counts it in one byte.
 
 
 @dataclass(frozen=True)
 class Proxy:
+    """A SOCKS5 proxy. Neither `str` nor `repr` shows its password."""
+
     host: str  # An IP address, or a host name in ASCII.
     port: int
     username: str | None = None
     password: str | None = field(default=None, repr=False)
-
-    def for_circuit(self, circuit: int) -> "Proxy":
-        """Tor accepts any credentials, and never lets different ones share a circuit."""
-        if circuit == 0:
-            return self
-        suffix = f"-{circuit}"
-        password = (self.password or "circuit")[: _MAX_CREDENTIAL_SIZE - len(suffix)] + suffix
-        return replace(self, username=self.username or "dnscache", password=password)
 
     def __str__(self) -> str:
         return f"socks5://{format_address((self.host, self.port))}"
@@ -42,9 +36,9 @@ def parse_proxy(text: str) -> Proxy:
     if not at:
         return Proxy(host, port)
     username, _, password = (unquote(part) for part in credentials.partition(":"))
-    if not all(part.isascii() and 0 < len(part) <= _MAX_CREDENTIAL_SIZE for part in (username, password)):
+    if not all(part.isascii() and 0 < len(part) <= MAX_CREDENTIAL_SIZE for part in (username, password)):
         raise ValueError(
-            f"the proxy's user name and password must each be 1 to {_MAX_CREDENTIAL_SIZE} ASCII characters"
+            f"the proxy's user name and password must each be 1 to {MAX_CREDENTIAL_SIZE} ASCII characters"
         )
     return Proxy(host, port, username, password)
 

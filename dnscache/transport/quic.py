@@ -46,6 +46,7 @@ def _usable(authorities: tuple[str, ...]) -> bytes:
 
 
 def configure(server: Endpoint, authorities: tuple[str, ...], timeouts: Timeouts) -> QuicConfiguration:
+    """The settings for every connection to this server. They hold no session ticket."""
     configuration = QuicConfiguration(
         alpn_protocols=["doq"],
         server_name=server.tls_name,
@@ -58,6 +59,8 @@ def configure(server: Endpoint, authorities: tuple[str, ...], timeouts: Timeouts
 
 
 class QuicStreams(Connection, asyncio.DatagramProtocol):
+    """One QUIC connection, on a UDP socket of its own."""
+
     def __init__(
         self, server: Endpoint, timeouts: Timeouts, observer: Observer | None, settings: QuicConfiguration
     ) -> None:
@@ -66,10 +69,11 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
         self._socket: asyncio.DatagramTransport | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._handshake_ended = asyncio.Event()
+        self._socket_error: Exception | None = None
         self._responses: dict[int, bytearray] = {}
 
     async def open(self, address: Address) -> Self:
-        # Connected, so that the kernel reports a closed port.
+        """Shake hands, or raise OSError. The socket is connected, so the kernel reports a closed port."""
         sock = await connect_socket(address, socket.SOCK_DGRAM)
         self.local, self.remote = sock.getsockname()[:2], address
         try:
@@ -81,7 +85,7 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
             self.close("the connection did not open")
             raise
         if self.closed_because is not None:
-            raise ConnectionError(self.closed_because)
+            raise self._socket_error or ConnectionError(self.closed_because)
         return self
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -92,7 +96,8 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
         self._advance()
 
     def error_received(self, exc: Exception) -> None:
-        # This may be called from within a send.
+        self._socket_error = exc
+        # This may be called from within a send, so the closing must wait.
         self._loop.call_soon(self.close, describe(exc))
 
     def _on_timer(self, due: float) -> None:

@@ -1,5 +1,6 @@
 """Open TCP connections through a SOCKS5 proxy (RFC 1928), which also resolves the server's name."""
 
+import errno
 import logging
 import socket
 
@@ -12,18 +13,23 @@ from dnscache.transport.proxy import Proxy
 
 log = logging.getLogger("dnscache")
 
+_TARGET_REFUSED = 5  # A reply code of RFC 1928.
+
 
 class _LoginError(ConnectionError):
-    pass
+    """The proxy did not accept the credentials."""
 
 
 class Tunnel:
-    def __init__(self, proxy: Proxy, circuit: int, timeout: float) -> None:
+    """Logs in with `login`, or, if the proxy refuses that, with the credentials that the user gave."""
+
+    def __init__(self, proxy: Proxy, login: Proxy, timeout: float) -> None:
         self._as_given = proxy
-        self._login = proxy.for_circuit(circuit)
+        self._login = login
         self._timeout = timeout
 
     async def open(self, proxy_address: Address, target: Address) -> socket.socket:
+        """A socket that leads through the proxy to the target."""
         try:
             return await self._open(self._login, proxy_address, target)
         except _LoginError:
@@ -32,7 +38,7 @@ class Tunnel:
         # A proxy that checks credentials is not Tor, and has no circuits to keep apart.
         sock = await self._open(self._as_given, proxy_address, target)
         self._login = self._as_given
-        log.warning("%s checks credentials, so --circuits gives more connections, not paths", self._login)
+        log.warning("%s checks credentials, so it is not Tor and keeps no circuits apart", self._login)
         return sock
 
     async def _open(self, login: Proxy, proxy_address: Address, target: Address) -> socket.socket:
@@ -42,8 +48,12 @@ class Tunnel:
         except ProxyTimeoutError:
             raise TimeoutError from None
         except OSError as error:
-            raise ConnectionError(f"cannot reach the proxy {login}: {describe(error)}") from None
+            kind = ConnectionRefusedError if error.errno == errno.ECONNREFUSED else ConnectionError
+            raise kind(f"cannot reach the proxy {login}: {describe(error)}") from None
         except (ProxyError, ValueError) as error:
-            # python-socks has one class for every refusal.
+            message = f"the proxy {login} failed: {describe(error).lower()}"
+            if getattr(error, "error_code", None) == _TARGET_REFUSED:
+                raise ConnectionRefusedError(message) from None
+            # python-socks has no class of its own for a failed login.
             kind = _LoginError if "authentication" in str(error).lower() else ConnectionError
-            raise kind(f"the proxy {login} failed: {describe(error).lower()}") from None
+            raise kind(message) from None

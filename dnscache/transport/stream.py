@@ -16,6 +16,7 @@ _PAUSE_AT, _GIVE_UP_AT = 1 << 16, 1 << 20  # Bytes that the peer has not taken.
 
 
 def frame(message: bytes) -> bytes:
+    """The message with its length in front, as every stream carries it."""
     return len(message).to_bytes(2) + message
 
 
@@ -35,9 +36,11 @@ class SocketConnection(Connection, asyncio.Protocol):
         super().__init__(server, timeouts, observer)
         self._socket: asyncio.Transport | None = None
         self._is_congested = False
-        self._outgoing = bytearray()
+        self._outgoing: list[bytes] = []
+        self._outgoing_size = 0
 
     async def open(self, dialer: Dialer, first_hop: Address, context: ssl.SSLContext | None) -> Self:
+        """Connect, and shake hands if there is a TLS context. Raises OSError."""
         sock, self.remote = await dialer.open_stream(first_hop)
         try:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -71,19 +74,23 @@ class SocketConnection(Connection, asyncio.Protocol):
 
     def _has_room(self) -> bool:
         is_open = self._socket is not None and not self._socket.is_closing()
-        return is_open and not self._is_congested and len(self._outgoing) < _PAUSE_AT
+        return is_open and not self._is_congested and self._outgoing_size < _PAUSE_AT
 
     def _write(self, data: bytes) -> None:
-        # One write for each turn of the loop: cheaper, and asyncio logs writes that follow a failed one.
-        if data and not self._outgoing:
+        # Writing once in each turn of the loop is cheaper, and asyncio logs writes after a failed one.
+        if not data:
+            return
+        if not self._outgoing:
             self._loop.call_soon(self._write_outgoing)
-        self._outgoing += data
+        self._outgoing.append(data)
+        self._outgoing_size += len(data)
 
     def _write_outgoing(self) -> None:
-        data, self._outgoing = self._outgoing, bytearray()
+        pieces, self._outgoing, self._outgoing_size = self._outgoing, [], 0
         if self.closed_because is None and self._socket:
-            self._socket.write(data)
-            # Queries stop long before this. HTTP/2's acknowledgements do not.
+            # Each piece gets a TLS record of its own. dnsdist 1.7 reads only one query from a record.
+            self._socket.writelines(pieces)
+            # Queries are held back long before this, but HTTP/2's acknowledgements are not.
             if self._socket.get_write_buffer_size() > _GIVE_UP_AT:
                 self.close("the server does not read")
             self._send_queued()
@@ -97,6 +104,8 @@ class SocketConnection(Connection, asyncio.Protocol):
 
 
 class StreamConnection(SocketConnection):
+    """Pipelines queries, and tells their replies apart by message ID."""
+
     def __init__(self, server: Endpoint, timeouts: Timeouts, observer: Observer | None) -> None:
         super().__init__(server, timeouts, observer)
         self._received = bytearray()
@@ -115,7 +124,7 @@ class StreamConnection(SocketConnection):
         return super()._has_room() and len(self._in_flight) < MAX_PIPELINED
 
     def _next_key(self) -> int:
-        # In turn, so that an ID rests as long as it can before a very late reply could be mistaken.
+        # IDs are used in turn, so that a very late reply is unlikely to meet a new query with its ID.
         while True:
             self._last_id = (self._last_id + 1) & 0xFFFF
             if self._last_id not in self._in_flight:
@@ -128,4 +137,4 @@ class StreamConnection(SocketConnection):
         self._write(frame(query))
 
     def _withdraw(self, key: int) -> None:
-        """There is no way to."""
+        """DNS over TCP has no way to withdraw a query."""

@@ -3,21 +3,22 @@
 import contextlib
 import resource
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from ipaddress import IPv4Address
 
 from dnscache.errors import UserError
 from dnscache.networks import PRIVATE
 from dnscache.stats import Stats
-from dnscache.transport.channel import Channel, UpstreamChannel
-from dnscache.transport.connect import open_transport
+from dnscache.tor.circuits import Circuits
+from dnscache.transport.channel import Channel
+from dnscache.transport.connect import ConnectionChannel, Connector
 from dnscache.transport.endpoint import Address, Endpoint, as_ip
 from dnscache.transport.protocol import Observer
 from dnscache.transport.proxy import Proxy
+from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.udp import RandomPortChannel, SharedSocketChannel, SocketBudget
-from dnscache.upstream.ask import resolve_host
+from dnscache.upstream.bootstrap import Bootstrap
 from dnscache.upstream.pool import Pool, Server
 
 _WANTED_DESCRIPTORS = 16_384
@@ -26,6 +27,8 @@ _RESERVED_DESCRIPTORS = 512  # For LevelDB, and for clients on TCP.
 
 @dataclass(frozen=True)
 class UpstreamOptions:
+    """The settings that decide how servers are reached."""
+
     circuits: int = 1
     proxy: Proxy | None = None
     bootstrap: Address | None = None
@@ -49,49 +52,68 @@ class Upstreams:
         self._stats = stats
         self._observer = observer
         self._listening = listening
-        self._closers: list[Callable[[], None]] = []
-        self._budget = SocketBudget(max(_raise_descriptor_limit() - _RESERVED_DESCRIPTORS, 32))
-        self._resolve = None
+        self._circuits = Circuits(options.circuits)
+        self._datagram_channels: list[Channel] = []
+        self._connection_channels: list[ConnectionChannel] = []
+        descriptors = _raise_descriptor_limit()
+        self._budget = SocketBudget(max(descriptors - _RESERVED_DESCRIPTORS, descriptors // 4))
+        self._bootstrap = None
         if options.bootstrap:
             server = Endpoint("udp", *options.bootstrap)
-            self._resolve = partial(resolve_host, Pool([Server(str(server), [self._random_ports(server)])]))
+            self._bootstrap = Bootstrap(Pool([Server(str(server), [self._random_ports(server)])]))
 
     def pool(self, endpoints: Sequence[Endpoint]) -> Pool:
+        """A pool of these servers, opening those that are new."""
         for endpoint in endpoints:
             if endpoint not in self.servers:
                 self.servers[endpoint] = self._open(endpoint)
         return Pool([self.servers[endpoint] for endpoint in dict.fromkeys(endpoints)])
 
     def check_circuits(self) -> None:
+        """Refuse --circuits if none of the open servers can have more than one."""
         if self._options.circuits > 1 and all(len(server.paths) == 1 for server in self.servers.values()):
             raise UserError(
                 "--circuits needs Tor: name its DNSPort on 127.0.0.1, or its SocksPort with --proxy"
             )
 
+    def forget_identity(self) -> None:
+        """Drop all connections, their queries and the bootstrap addresses, and take new credentials."""
+        self._circuits.renew()
+        if self._bootstrap:
+            self._bootstrap.forget()
+        for channel in self._connection_channels:
+            channel.start_afresh()
+
     def close(self) -> None:
-        for close in self._closers:
-            close()
+        """Close every channel for good."""
+        if self._bootstrap:
+            self._bootstrap.forget()
+        for channel in (*self._datagram_channels, *self._connection_channels):
+            channel.close()
 
     def _open(self, endpoint: Endpoint) -> Server:
         ip, proxy = endpoint.ip, self._options.proxy
         is_local = ip is not None and ip.packed in PRIVATE
         if endpoint.scheme != "udp":
-            circuits = self._options.circuits if proxy and endpoint.scheme != "quic" else 1
-            channels = [self._connection(endpoint, proxy, circuit) for circuit in range(circuits)]
-            return Server(str(endpoint), channels, is_local=is_local)
+            return Server(str(endpoint), self._connections(endpoint, proxy), is_local=is_local)
         if proxy and not endpoint.is_loopback:
             raise UserError(f"{endpoint} would bypass the proxy, which carries no UDP: use tcp:// or tls://")
+        (tcp,) = self._connections(Endpoint("tcp", endpoint.host, endpoint.port), None)
+        return Server(str(endpoint), self._datagrams(endpoint), tcp, is_local)
+
+    def _datagrams(self, endpoint: Endpoint) -> list[Channel]:
+        """A UDP channel for each circuit. Tor tells them apart by their source addresses."""
         shared = self._shared_socket(endpoint)
-        channels = [self._share(endpoint, shared) if shared else self._random_ports(endpoint)]
-        if isinstance(ip, IPv4Address) and ip.is_loopback:
-            # Tor keeps the queries of different source addresses on different circuits.
-            taken = shared.getsockname()[0] if shared else None
-            sources = [source for n in range(2, 32) if (source := f"127.0.0.{n}") != taken]
-            channels += [
-                self._random_ports(endpoint, source) for source in sources[: self._options.circuits - 1]
-            ]
-        tcp = self._connection(Endpoint("tcp", endpoint.host, endpoint.port), None, 0)
-        return Server(str(endpoint), channels, tcp, is_local)
+        if not _is_ipv4_loopback(endpoint.host):
+            return [self._share(endpoint, shared) if shared else self._random_ports(endpoint)]
+        sources: list[str | None] = [self._circuits.source_address(n) for n in range(self._circuits.count)]
+        if len(sources) == 1:
+            # The server may not be Tor, and may admit only some addresses, so the user's choice stands.
+            hosts = (listening.getsockname()[0] for listening in self._listening)
+            sources = [next(filter(_is_ipv4_loopback, hosts), None)]
+        if shared and (len(sources) == 1 or self._options.socket_mode == "shared"):
+            return [self._share(endpoint, shared), *(self._random_ports(endpoint, s) for s in sources[1:])]
+        return [self._random_ports(endpoint, source) for source in sources]
 
     def _shared_socket(self, endpoint: Endpoint) -> socket.socket | None:
         mode = self._options.socket_mode
@@ -109,26 +131,32 @@ class Upstreams:
     def _share(self, endpoint: Endpoint, shared: socket.socket) -> Channel:
         channel = SharedSocketChannel(endpoint, self._stats, self._observer, shared)
         self.shared_channels.append(channel)
-        self._closers.append(channel.close)
+        self._datagram_channels.append(channel)
         return channel
 
     def _random_ports(self, endpoint: Endpoint, source: str | None = None) -> Channel:
         channel = RandomPortChannel(endpoint, self._stats, self._observer, self._budget, source)
-        self._closers.append(channel.close)
+        self._datagram_channels.append(channel)
         return channel
 
-    def _connection(self, endpoint: Endpoint, proxy: Proxy | None, circuit: int) -> Channel:
-        transport = open_transport(
-            endpoint,
-            proxy=proxy,
-            circuit=circuit,
-            ca_file=self._options.ca_file,
-            resolve=self._resolve,
-            observer=self._observer,
+    def _connections(self, endpoint: Endpoint, proxy: Proxy | None) -> list[ConnectionChannel]:
+        """A channel for each circuit. Tor tells them apart by their SOCKS credentials."""
+        resolve = self._bootstrap.resolve if self._bootstrap else None
+        connector = Connector(
+            endpoint, proxy=proxy, ca_file=self._options.ca_file, resolve=resolve, observer=self._observer
         )
-        channel = UpstreamChannel(transport)
-        self._closers += [channel.close, transport.close]
-        return channel
+
+        def new_transport(circuit: int) -> ReconnectingTransport:
+            return connector.new_transport(proxy and self._circuits.login(proxy, circuit))
+
+        count = self._circuits.count if proxy and endpoint.scheme != "quic" else 1
+        channels = [ConnectionChannel(partial(new_transport, circuit)) for circuit in range(count)]
+        self._connection_channels += channels
+        return channels
+
+
+def _is_ipv4_loopback(host: str) -> bool:
+    return host.startswith("127.")
 
 
 def _raise_descriptor_limit() -> int:

@@ -14,8 +14,9 @@ from h2 import events as h2_events
 from h2.config import H2Configuration
 from h2.connection import H2Connection
 from h2.settings import Settings
+from hyperframe.frame import GoAwayFrame
 
-from dnscache.transport.connect import open_transport
+from dnscache.transport.connect import Connector
 from dnscache.transport.connection import Timeouts
 from dnscache.transport.endpoint import parse_endpoint
 from tests.support.certificates import Authority, server_context
@@ -132,6 +133,11 @@ class _HttpPeer(_StreamPeer):
         self.http.end_stream(stream)
         self.flush()
 
+    def go_away(self, last_stream):
+        """Behind h2's back, since it would send no response afterwards."""
+        self.flush()
+        self.transport.write(GoAwayFrame(last_stream_id=last_stream).serialize())
+
     def flush(self):
         if not self.transport.is_closing():
             self.transport.write(self.http.data_to_send())
@@ -220,16 +226,15 @@ class Bench:
         self.seen = Recorder()
         self.transports = []
 
-    def open(self, endpoint=None, *, proxy=None, circuit=0, resolve=None, trust=True, **timeouts):
-        transport = open_transport(
+    def open(self, endpoint=None, *, proxy=None, login=None, resolve=None, trust=True, **timeouts):
+        transport = Connector(
             endpoint or self.server.endpoint,
             proxy=proxy,
-            circuit=circuit,
             ca_file=self.authority.ca_file if trust else None,
             resolve=resolve,
             observer=self.seen,
             timeouts=replace(PATIENT, **timeouts),
-        )
+        ).new_transport(login)
         self.transports.append(transport)
         return transport
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from dnscache.errors import UserError
-from dnscache.transport import reconnect
-from dnscache.transport.connect import open_transport
+from dnscache.transport import dial, reconnect
+from dnscache.transport.connect import Connector
 from dnscache.transport.connection import Timeouts
 from dnscache.transport.dial import Dialer
 from dnscache.transport.endpoint import parse_endpoint
@@ -22,24 +22,21 @@ from tests.support.encrypted_servers import (
 )
 
 
-def resolver(*outcomes):
-    remaining = list(outcomes)
-
-    async def resolve(name):
+def resolver(addresses, when_doubted=None):
+    async def resolve(name, is_doubted):
         assert name == "dns.test"
-        if isinstance(outcome := remaining.pop(0), Exception):
-            raise outcome
-        return outcome
+        return when_doubted if is_doubted and when_doubted else addresses
 
     return resolve
 
 
-def dialer_with(resolve, timeout=30):
-    return Dialer(parse_endpoint("tcp://dns.test"), None, 0, resolve, timeout)
+def dialer_with(resolve):
+    return Dialer(parse_endpoint("tcp://dns.test"), None, resolve, 30)
 
 
-async def reach(address):
-    return address[0]
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    monkeypatch.setattr(dial, "ATTEMPT_DELAY", 0.01)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +44,7 @@ async def reach(address):
 )
 def test_a_name_needs_something_to_resolve_it(url, proxy):
     with pytest.raises(UserError, match="--bootstrap"):
-        open_transport(parse_endpoint(url), proxy=proxy)
+        Connector(parse_endpoint(url), proxy=proxy).new_transport()
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -55,39 +52,49 @@ async def test_every_address_is_tried_without_the_resolver_of_the_system(scheme,
     async with bench_for(scheme, tmp_path) as bench:
         monkeypatch.delattr(socket, "getaddrinfo")
         endpoint = parse_endpoint(f"{scheme}://dns.test:{bench.server.port}")
-        transport = bench.open(endpoint, resolve=resolver(["not-an-ip.test", "127.0.0.2", "127.0.0.1"]))
+        transport = bench.open(endpoint, resolve=resolver(["127.0.0.2", "127.0.0.1"]))
         assert await transport.exchange(make_query()) == make_reply(make_query())
 
 
-async def test_an_address_that_hangs_goes_to_the_back():
-    tried = []
+async def test_a_silent_address_is_overtaken_and_then_goes_to_the_back():
+    tried, hanging = [], asyncio.Future()
 
     async def attempt(address):
         tried.append(address[0])
-        if address[0] == "127.0.0.2":
-            await asyncio.Future()
+        return await hanging if address[0] == "127.0.0.2" else address[0]
 
-    dialer = dialer_with(resolver(*[["127.0.0.2", "127.0.0.1"]] * 2), timeout=0.01)
-    await dialer.dial(attempt)
-    await dialer.dial(attempt)
-    assert tried == ["127.0.0.2", "127.0.0.1", "127.0.0.1"]
+    dialer = dialer_with(resolver(["127.0.0.2", "127.0.0.1"]))
+    assert [await dialer.dial(attempt) for _ in range(2)] == ["127.0.0.1"] * 2
+    assert (tried, hanging.cancelled()) == (["127.0.0.2", "127.0.0.1", "127.0.0.1"], True)
 
 
-async def test_addresses_follow_the_bootstrap_server_and_outlast_it():
-    dialer = dialer_with(resolver(["127.0.0.1"], ["127.0.0.2"], OSError("down"), []))
-    assert [await dialer.dial(reach) for _ in range(4)] == ["127.0.0.1"] + ["127.0.0.2"] * 3
+async def test_of_two_connections_that_open_together_one_is_closed():
+    both, closed = asyncio.Barrier(2), []
+
+    async def attempt(address):
+        await both.wait()
+        return SimpleNamespace(ip=address[0], close=lambda _: closed.append(address[0]))
+
+    winner = await dialer_with(resolver(["127.0.0.1", "127.0.0.2"])).dial(attempt)
+    assert sorted([winner.ip, *closed]) == ["127.0.0.1", "127.0.0.2"]
 
 
-@pytest.mark.parametrize(("outcome", "cause"), [([], "it has no address"), (TimeoutError(), "timed out")])
-async def test_a_name_that_does_not_resolve_is_named(outcome, cause):
-    with pytest.raises(OSError, match=f"cannot resolve dns.test: {cause}"):
-        await dialer_with(resolver(outcome)).dial(reach)
+async def test_a_server_that_has_moved_is_found(tmp_path):
+    async with bench_for("tcp", tmp_path) as bench:
+        endpoint = parse_endpoint(f"tcp://dns.test:{bench.server.port}")
+        transport = bench.open(endpoint, resolve=resolver(["127.0.0.2"], when_doubted=["127.0.0.1"]))
+        assert await transport.exchange(make_query()) == make_reply(make_query())
+
+
+async def test_a_name_that_does_not_resolve_is_named():
+    with pytest.raises(OSError, match=r"cannot resolve dns\.test"):
+        await dialer_with(resolver([])).dial(None)
 
 
 async def test_a_slow_connection_opens_though_its_caller_cancels(tmp_path):
     asked, release = asyncio.Event(), asyncio.Event()
 
-    async def slow(name):
+    async def slow(name, _):
         asked.set()
         await release.wait()
         return ["127.0.0.1"]
@@ -114,7 +121,7 @@ async def test_callers_share_attempts_and_the_attempts_slow_down(monkeypatch):
         raise ConnectionError("refused")
 
     monkeypatch.setattr(reconnect.asyncio, "sleep", note)
-    monkeypatch.setattr(reconnect, "time", SimpleNamespace(monotonic=lambda: 100))
+    monkeypatch.setattr(reconnect, "_now", lambda: 100)
     transport = reconnect.ReconnectingTransport(refuse, Timeouts(first_pause=1, longest_pause=4), pads=False)
     for _ in range(5):
         errors = await asyncio.gather(*(start_asking(transport) for _ in range(20)), return_exceptions=True)

@@ -1,4 +1,6 @@
 import asyncio
+import time
+from email.utils import formatdate
 
 import dns.edns
 import dns.message
@@ -7,8 +9,9 @@ import pytest
 from h2.errors import ErrorCodes
 from h2.settings import SettingCodes
 
+from dnscache.transport import reconnect
 from dnscache.transport.endpoint import parse_endpoint
-from tests.support.encrypted_servers import Request, bench_for, make_query, make_reply, start_asking
+from tests.support.encrypted_servers import Request, bench_for, make_query, make_reply, start_asking, until
 
 REPLY = make_reply(make_query())
 
@@ -86,6 +89,72 @@ async def test_even_an_update_is_sent_again_if_the_server_says_that_it_ignored_i
         assert (reply[:2], len(bench.server.requests)) == (b"\0\7", 2)
 
 
+async def test_requests_that_a_goaway_spares_are_finished_and_only_the_others_move(tmp_path):
+    async with bench_for("https", tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open()
+        asking = asyncio.gather(*(start_asking(transport) for _ in range(5)))
+        spared = (await bench.server.received(5))[:2]
+        bench.server.handle = Request.reply
+        spared[0].peer.go_away(spared[1].stream)
+        await bench.server.received(8)
+        for request in spared:
+            request.reply()
+        assert (await asking, len(bench.server.requests)) == ([REPLY] * 5, 8)
+        await until(lambda: not spared[0].peer.is_open)
+
+
+async def test_a_server_that_takes_one_request_on_each_connection_gets_through_a_burst(tmp_path):
+    def take_one(request):
+        if request.stream == 1:
+            request.peer.go_away(1)
+            asyncio.get_running_loop().call_later(0.02, request.reply)
+
+    async with bench_for("https", tmp_path) as bench:
+        bench.server.handle = take_one
+        transport = bench.open()
+        assert await asyncio.gather(*(start_asking(transport) for _ in range(14))) == [REPLY] * 14
+
+
+@pytest.mark.parametrize(
+    ("status", "is_final"), [("403", True), ("404", True), ("301", True), ("408", False), ("503", False)]
+)
+async def test_only_a_temporary_status_invites_the_same_request_again(status, is_final, tmp_path):
+    async with bench_for("https", tmp_path) as bench:
+        bench.server.handle = lambda request: request.reply(status=status)
+        with pytest.raises(OSError, match=status) as caught:
+            await bench.open().exchange(make_query())
+        assert isinstance(caught.value, ConnectionRefusedError) == is_final
+
+
+@pytest.mark.parametrize(
+    ("status", "header", "too_soon", "late_enough"),
+    [
+        ("429", "120", 119, 121),
+        ("503", "120", 119, 121),
+        ("429", "a date", 60, 121),
+        ("429", "9" * 99, 3599, 3601),
+        ("429", "Mon, 99 Dec 99999999999 00:00:00 GMT", 0.5, 2),
+        ("429", None, 0.5, 2),
+    ],
+)
+async def test_nothing_is_sent_until_retry_after(
+    status, header, too_soon, late_enough, tmp_path, monkeypatch
+):
+    header = formatdate(time.time() + 120, usegmt=True) if header == "a date" else header
+    headers = {"retry-after": header} if header else {}
+    async with bench_for("https", tmp_path) as bench:
+        bench.server.handle = lambda request: request.reply(status=status, **headers)
+        transport = bench.open()
+        for now in (0, too_soon):
+            monkeypatch.setattr(reconnect, "_now", lambda now=now: now)
+            with pytest.raises(ConnectionRefusedError, match="left alone" if now else status):
+                await transport.exchange(make_query())
+        monkeypatch.setattr(reconnect, "_now", lambda: late_enough)
+        bench.server.handle = Request.reply
+        assert (await transport.exchange(make_query()), len(bench.server.requests)) == (REPLY, 2)
+
+
 async def test_the_limits_of_the_server_are_kept(tmp_path):
     async with bench_for("https", tmp_path) as bench:
         bench.server.http_settings = {SettingCodes.MAX_CONCURRENT_STREAMS: 3}
@@ -111,8 +180,9 @@ async def test_a_server_without_http2_is_named(tmp_path):
             await bench.open(parse_endpoint(f"https://127.0.0.1:{bench.server.port}")).exchange(make_query())
 
 
-async def test_a_broken_frame_ends_the_connection(tmp_path):
+@pytest.mark.parametrize("frame", [bytes(9), b"\xff" * 9], ids=["DATA on stream 0", "16 MB"])
+async def test_a_broken_frame_ends_the_connection(frame, tmp_path):
     async with bench_for("https", tmp_path) as bench:
-        bench.server.handle = lambda request: request.peer.transport.write(bytes(9))  # DATA on stream 0.
+        bench.server.handle = lambda request: request.peer.transport.write(frame)
         with pytest.raises(OSError, match="HTTP/2 failed"):
             await bench.open().exchange(make_query())

@@ -3,7 +3,8 @@ import traceback
 import pytest
 
 from dnscache.errors import UserError
-from dnscache.transport.connect import open_transport
+from dnscache.tor.circuits import Circuits
+from dnscache.transport.connect import Connector
 from dnscache.transport.endpoint import parse_endpoint
 from dnscache.transport.proxy import Proxy, parse_proxy
 from tests.support.encrypted_servers import bench_for, make_query, make_reply
@@ -54,7 +55,7 @@ def test_printing_never_shows_the_password():
 
 @pytest.mark.parametrize("scheme", ["tcp", "tls", "https"])
 async def test_the_proxy_resolves_the_name(scheme, tmp_path):
-    async def never(name):
+    async def never(name, _):
         pytest.fail(f"{name} leaked to the bootstrap server")
 
     async with bench_for(scheme, tmp_path) as bench, SocksServer() as socks:
@@ -66,7 +67,7 @@ async def test_the_proxy_resolves_the_name(scheme, tmp_path):
 
 
 async def test_the_name_of_the_proxy_goes_to_the_bootstrap_server(tmp_path):
-    async def resolve(name):
+    async def resolve(name, _):
         return {"gate.test": ["127.0.0.1"]}[name]
 
     async with bench_for("tcp", tmp_path) as bench, SocksServer() as socks:
@@ -75,19 +76,26 @@ async def test_the_name_of_the_proxy_goes_to_the_bootstrap_server(tmp_path):
 
 
 @pytest.mark.parametrize("login", [(), ("me", "secret"), ("me", "x" * 255)])
-async def test_circuits_differ_in_their_credentials(login, tmp_path):
+async def test_credentials_differ_by_circuit_daemon_and_identity(login, tmp_path):
     async with bench_for("tcp", tmp_path) as bench, SocksServer() as socks:
-        for circuit in range(3):
-            await bench.open(proxy=Proxy("127.0.0.1", socks.port, *login), circuit=circuit).exchange(
-                make_query()
-            )
-        logins = [request[2] for request in socks.requests]
-        assert (logins[0], len(set(logins))) == (login or None, 3)
+        proxy, daemons = Proxy("127.0.0.1", socks.port, *login), (Circuits(2), Circuits(2))
+        for circuits in daemons * 2:
+            for circuit in range(2):
+                await bench.open(proxy=proxy, login=circuits.login(proxy, circuit)).exchange(make_query())
+            circuits.renew()
+        assert len({request[2] for request in socks.requests} - {None, login}) == 8
+
+
+def test_a_single_circuit_keeps_the_credentials_of_the_user_and_else_has_its_own():
+    given, bare = Proxy("127.0.0.1", 1, "me", "secret"), Proxy("127.0.0.1", 1)
+    assert Circuits(1).login(given, 0) == given
+    assert len({Circuits(1).login(bare, 0).password for _ in range(2)} - {None}) == 2
 
 
 async def test_a_proxy_that_checks_credentials_gets_the_real_ones_after_one_refusal(tmp_path, caplog):
     async with bench_for("tcp", tmp_path) as bench, SocksServer(login=("me", "secret")) as socks:
-        transport = bench.open(proxy=Proxy("127.0.0.1", socks.port, "me", "secret"), circuit=1)
+        proxy = Proxy("127.0.0.1", socks.port, "me", "secret")
+        transport = bench.open(proxy=proxy, login=Circuits(2).login(proxy, 1))
         assert await transport.exchange(make_query()) == REPLY
         bench.server.peers[0].drop()
         assert await transport.exchange(make_query()) == REPLY
@@ -100,6 +108,7 @@ async def test_a_proxy_that_checks_credentials_gets_the_real_ones_after_one_refu
     [
         (None, "cannot reach the proxy .*connection refused"),
         ({"refusal": 4}, "host unreachable"),
+        ({"refusal": 5}, "connection refused"),
         ({"refusal": 0xF0}, "0xf0"),
         ({"login": ("me", "other")}, "authentication failure"),
     ],
@@ -111,6 +120,7 @@ async def test_it_fails_closed(options, message, tmp_path):
         with pytest.raises(OSError, match=message) as caught:
             await bench.open(proxy=Proxy("127.0.0.1", socks.port, "me", "hunter2")).exchange(make_query())
         assert "hunter2" not in str(caught.value)
+        assert isinstance(caught.value, ConnectionRefusedError) == ("refused" in message)
         assert not bench.server.peers
 
 
@@ -123,7 +133,7 @@ async def test_a_silent_proxy_times_out(tmp_path):
 @pytest.mark.parametrize("url", ["quic://192.0.2.1", "quic://dns.test"])
 def test_quic_may_not_bypass_the_proxy(url):
     with pytest.raises(UserError, match="bypass the proxy"):
-        open_transport(parse_endpoint(url), proxy=Proxy("127.0.0.1", 1))
+        Connector(parse_endpoint(url), proxy=Proxy("127.0.0.1", 1))
 
 
 async def test_quic_on_loopback_is_direct(tmp_path):

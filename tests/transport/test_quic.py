@@ -45,7 +45,7 @@ async def test_a_reset_stream_fails_only_its_own_query(tmp_path):
 async def test_a_closed_port_is_noticed_without_a_timeout(tmp_path):
     async with bench_for("quic", tmp_path) as bench:
         bench.server.stop()
-        with pytest.raises(OSError, match="connection refused"):
+        with pytest.raises(ConnectionRefusedError, match="connection refused"):
             await bench.open().exchange(make_query())
 
 

@@ -5,13 +5,15 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
+import dns.message
 import dns.update
 import pytest
 
 from dnscache.errors import UserError
 from dnscache.transport import reconnect
-from dnscache.transport.connect import open_transport
+from dnscache.transport.connect import ConnectionChannel, Connector
 from dnscache.transport.endpoint import parse_endpoint
 from dnscache.transport.proxy import Proxy
 from tests.support.certificates import Authority
@@ -120,7 +122,7 @@ async def test_a_restart_in_mid_query_loses_nothing(scheme, tmp_path):
         asking = [start_asking(transport) for _ in range(3)]
         await bench.server.received(3)
         bench.server.stop()
-        await until(lambda: transport._pause > 0.004)  # It has found the port closed.
+        await until(lambda: transport._connection is None and transport._opening.done())  # It was refused.
         bench.server.handle = Request.reply
         await bench.server.start()
         assert [answer_of(await task) for task in asking] == [ANSWER] * 3
@@ -147,7 +149,7 @@ async def test_resends_are_bounded(tmp_path):
 async def test_a_server_that_stays_away_is_given_up(tmp_path):
     async with bench_for("tcp", tmp_path) as bench:
         bench.server.handle = lambda request: bench.server.stop()
-        with pytest.raises(OSError, match="connection refused"):
+        with pytest.raises(ConnectionRefusedError, match="connection refused"):
             await bench.open(restart=0.01).exchange(make_query())
 
 
@@ -169,6 +171,108 @@ async def test_a_stalled_connection_is_replaced_though_every_caller_cancels(sche
             await asyncio.wait([asking], timeout=0.005)
             await cancel(asking)
         assert bench.server.requests[0].peer is bench.server.peers[0]
+
+
+@every_scheme
+async def test_a_reply_that_comes_after_a_stall_still_counts(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open(stall=0.05)
+        asking = start_asking(transport)
+        first, copy = await bench.server.received(2)
+        await until(lambda: transport._connection._is_draining)  # The copy has stalled too.
+        first.reply()
+        assert answer_of(await asking) == ANSWER
+        await until(lambda: not (first.peer.is_open or copy.peer.is_open))
+        assert len(bench.server.requests) == 2
+
+
+async def test_a_server_that_is_always_slow_soon_gets_no_more_copies(tmp_path):
+    async with bench_for("tcp", tmp_path) as bench:
+        bench.server.handle = lambda request: asyncio.get_running_loop().call_later(0.2, request.reply)
+        transport = bench.open(stall=0.05)
+        await asyncio.gather(*(start_asking(transport) for _ in range(40)))
+        bench.server.handle = lambda request: asyncio.get_running_loop().call_later(0.1, request.reply)
+        await transport.exchange(make_query("next.example."))
+        assert sum(b"next" in query for query in bench.seen.queries) == 1
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "tls"])
+@pytest.mark.parametrize("names", ["dead a b c d", "dead dead dead a b", "a dead b dead c"])
+async def test_a_server_that_answers_in_order_answers_the_names_behind_a_dead_one(scheme, names, tmp_path):
+    stuck = set()
+
+    def in_order(request):
+        if b"dead" in request.query:
+            stuck.add(request.peer)
+        if request.peer not in stuck:
+            request.reply()
+
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle = in_order
+        transport = bench.open(stall=0.1)
+        asking = [(name, start_asking(transport, f"{name}.example.")) for name in names.split()]
+        for name, task in asking:
+            assert name == "dead" or answer_of(await task)[0] == f"{name}.example."
+        assert answer_of(await transport.exchange(make_query())) == ANSWER
+        await cancel(*(task for _, task in asking))
+        await until(lambda: not any(peer.is_open for peer in stuck))
+
+
+async def test_an_update_is_waited_for_and_not_copied_when_its_connection_stalls(tmp_path):
+    async with bench_for("tcp", tmp_path) as bench:
+        bench.server.hold()
+        transport = bench.open(stall=0.02)
+        asking = asyncio.create_task(transport.exchange(dns.update.UpdateMessage("example.").to_wire()))
+        (request,) = await bench.server.received(1)
+        await until(lambda: transport._connection._is_draining)
+        request.reply()
+        assert await asking and len(bench.server.requests) == 1
+
+
+async def test_stalled_connections_do_not_pile_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(reconnect, "MAX_DRAINING", 2)
+    async with bench_for("tcp", tmp_path) as bench:
+        bench.server.hold()
+        transport, asking = bench.open(stall=0.01), []
+        while len(bench.server.peers) < 8:
+            asking.append(start_asking(transport))
+            await asyncio.sleep(0.02)
+        await until(lambda: sum(peer.is_open for peer in bench.server.peers) <= 3)
+        await cancel(*asking)
+
+
+@every_encrypted_scheme
+async def test_a_server_without_edns_gets_plain_queries_unpadded(scheme, tmp_path):
+    def no_edns(request):
+        request.reply(request.query[:2] + b"\x80\1" + bytes(8) if request.query[11] else None)
+
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle = no_edns
+        transport = bench.open()
+        assert [answer_of(await transport.exchange(make_query())) for _ in range(2)] == [ANSWER] * 2
+        assert dns.message.from_wire(await transport.exchange(make_query(use_edns=True))).rcode() == 1
+        assert [request.query[11] for request in bench.server.requests] == [1, 0, 0, 1]
+
+
+@every_scheme
+@pytest.mark.parametrize("turns", [0, 1, 2, 3, 5, 8])
+async def test_a_fresh_start_sends_nothing_from_before(scheme, turns, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle = lambda request: b"old" in request.query or request.reply()
+        channel, heard = ConnectionChannel(lambda: bench.open(stall=0.02)), []
+        listener = SimpleNamespace(on_reply=heard.append, on_error=heard.append)
+        channel.send(make_query("old.example."), listener)
+        await bench.server.received(2)  # One copy is on a stalled connection, and one on another.
+        channel.send(make_query("old.example."), listener)
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        channel.start_afresh()
+        old_peers, sent = [request.peer for request in bench.server.requests], len(bench.seen.queries)
+        channel.send(make_query(), listener)
+        await until(lambda: heard and not any(peer.is_open for peer in old_peers))
+        assert [answer_of(reply) for reply in heard] == [ANSWER]
+        assert not [query for query in bench.seen.queries[sent:] if b"old" in query]
 
 
 @every_encrypted_scheme
@@ -265,7 +369,7 @@ def test_a_bad_ca_file_is_reported_at_start(content, message, tmp_path):
     if content:
         (tmp_path / "ca.pem").write_text(content)
     with pytest.raises(UserError, match=message):
-        open_transport(parse_endpoint("tls://127.0.0.1"), ca_file=str(tmp_path / "ca.pem"))
+        Connector(parse_endpoint("tls://127.0.0.1"), ca_file=str(tmp_path / "ca.pem"))
 
 
 @pytest.mark.parametrize(
@@ -279,7 +383,7 @@ def test_a_missing_extra_is_reported_at_start(scheme, extra, package, monkeypatc
     monkeypatch.delitem(sys.modules, f"dnscache.transport.{extra}", raising=False)
     proxy = Proxy("127.0.0.1", 1) if extra == "socks" else None
     with pytest.raises(UserError, match=f"needs the '{extra}' extra"):
-        open_transport(parse_endpoint(f"{scheme}://127.0.0.1"), proxy=proxy)
+        Connector(parse_endpoint(f"{scheme}://127.0.0.1"), proxy=proxy).new_transport()
 
 
 @pytest.mark.parametrize("size", [0, 11, 65536])
@@ -293,14 +397,16 @@ FRESH_PROCESS = """
 import asyncio, sys
 from dnscache.transport.endpoint import parse_endpoint
 from dnscache.transport.proxy import Proxy
-from dnscache.transport.connect import open_transport
+from dnscache.transport.connect import Connector
 
 url, ca_file, port, query = sys.argv[1:]
 assert not {"h2", "aioquic", "python_socks"} & set(sys.modules)
-transport = open_transport(parse_endpoint(url), ca_file=ca_file, proxy=Proxy("127.0.0.1", int(port)))
+connector = Connector(parse_endpoint(url), ca_file=ca_file, proxy=Proxy("127.0.0.1", int(port)))
+connector.new_transport()
 loop, touched = asyncio.new_event_loop(), []
 watched = "open", "import", "socket.getaddrinfo"
 sys.addaudithook(lambda event, what: event in watched and touched.append(what[0]))
+transport = connector.new_transport()
 loop.run_until_complete(transport.exchange(bytes.fromhex(query)))
 transport.close()
 print(touched)
