@@ -6,29 +6,27 @@ import logging
 import os
 import signal
 import socket
-import stat
 import traceback
-from collections.abc import Coroutine
 from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING, Any
 
+from dnscache.background import Background
 from dnscache.cache.cache import Cache
 from dnscache.config.settings import Settings
 from dnscache.control.service import ControlSocket
 from dnscache.errors import UserError
 from dnscache.networks import PRIVATE, Networks
-from dnscache.privileges import become, find_user
+from dnscache.privileges import find_user
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
 from dnscache.server.live_admin import LiveAdmin
+from dnscache.server.opening import open_store
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
 from dnscache.server.wiring import Wiring
 from dnscache.stats import Stats
-from dnscache.store.leveldb import folder
 from dnscache.store.leveldb.store import LevelStore
-from dnscache.store.leveldb.upkeep import Upkeep
 from dnscache.transport.endpoint import format_address
 
 if TYPE_CHECKING:
@@ -57,7 +55,6 @@ class _Daemon:
         self._settings = settings
         self._cleanup = cleanup
         self._events: EventWriter | None = None
-        self._tasks: set[asyncio.Task[Any]] = set()
 
     async def run(self, inherited: list[socket.socket]) -> None:
         settings, cleanup, stats = self._settings, self._cleanup, Stats()
@@ -78,15 +75,18 @@ class _Daemon:
         stop, reload = asyncio.Event(), asyncio.Event()
         for number, event in ((signal.SIGTERM, stop), (signal.SIGINT, stop), (signal.SIGHUP, reload)):
             loop.add_signal_handler(number, event.set)
-        store = await self._open_store()
+        events_file = self._events.descriptor if self._events else None
+        store = await cleanup.enter_async_context(open_store(settings, stop, events_file))
         dispatcher = wiring.make_dispatcher(store)
         admin = LiveAdmin(
             store, dispatcher, wiring.upstreams.servers.values(), wiring.hit_loop.name, wiring.shared
         )
+        cleanup.push_async_callback(admin.close)
         cleanup.callback(lambda: dispatcher.cache.record_uses(len(dispatcher.cache.used)))
         cleanup.callback(dispatcher.close)
-        cleanup.push_async_callback(admin.close)
-        cleanup.push_async_callback(self._stop_tasks)
+        tasks = Background()
+        cleanup.push_async_callback(tasks.stop)
+        await admin.start(settings.forget_after)
         if settings.delete:
             await admin.flush(list(settings.delete))
 
@@ -95,13 +95,13 @@ class _Daemon:
         if metrics_socket and wiring.serve_metrics:
             cleanup.callback((await wiring.serve_metrics(metrics_socket, admin.report)).close)
         if wiring.new_tor_control:
-            self._spawn(wiring.new_tor_control(admin.forget_identity, admin.add_virtual_ranges).run())
+            tasks.keep_running(wiring.new_tor_control(admin.forget_identity, admin.add_virtual_ranges).run)
         if wiring.shared:
-            self._spawn(wiring.shared.run())
+            tasks.keep_running(wiring.shared.run)
             await wiring.shared.first_attempt()
-        self._spawn(self._reload_on(reload, wiring, dispatcher))
-        self._spawn(_record_uses(dispatcher.cache))
-        self._spawn(systemd.feed_watchdog())
+        tasks.keep_running(lambda: self._reload_on(reload, wiring, dispatcher))
+        tasks.keep_running(lambda: _record_uses(dispatcher.cache))
+        tasks.keep_running(systemd.feed_watchdog)
 
         _calm_the_collector()
         addresses = dict.fromkeys(format_address(own.getsockname()) for own in listening)
@@ -109,27 +109,6 @@ class _Daemon:
         systemd.notify("READY=1")
         await stop.wait()
         systemd.notify("STOPPING=1")
-
-    async def _open_store(self) -> LevelStore:
-        settings = self._settings
-        user = find_user(settings.user) if settings.user else None
-        folder.create(settings.db)
-        locked = folder.Folder(settings.db)
-        if user:
-            if os.geteuid() == 0:
-                locked.give_to(user.pw_uid, user.pw_gid)
-                if (
-                    self._events
-                    and settings.events != "-"
-                    and stat.S_ISREG(os.fstat(self._events.descriptor).st_mode)
-                ):
-                    os.fchown(self._events.descriptor, user.pw_uid, user.pw_gid)
-            become(user.pw_uid, user.pw_gid, os.getgrouplist(user.pw_name, user.pw_gid))
-        store = LevelStore(locked, settings.max_entries)
-        upkeep = Upkeep(store)
-        self._cleanup.push_async_callback(upkeep.close)
-        await upkeep.start()
-        return store
 
     async def _listen(self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring) -> None:
         access = Access(Networks(self._settings.allow) if self._settings.allow else PRIVATE)
@@ -168,18 +147,6 @@ class _Daemon:
                     dispatcher.set_local(local)
                     log.info("reloaded the local data: %d names", len(local))
 
-    def _spawn(self, work: Coroutine[Any, Any, Any]) -> None:
-        task = asyncio.create_task(work)
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-
-    async def _stop_tasks(self) -> None:
-        # Again and again: an error that arrives with a cancellation takes its place, and may be handled.
-        while self._tasks:
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.wait(self._tasks, timeout=0.05)
-
 
 async def _record_uses(cache: Cache) -> None:
     """At a bounded rate, so that keeping the order costs little however many hits there are."""
@@ -199,7 +166,7 @@ def _log_fault(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
     """The kind of a bug and its place, but not its text, which could hold a name."""
     error = context.get("exception")
     if isinstance(error, OSError):
-        log.warning("a socket failed: %s", error.strerror)
+        log.warning("a system call failed: %s", error.strerror)
     elif isinstance(error, Exception):
         frames = traceback.extract_tb(error.__traceback__)[-1:]
         place = "".join(f" at {os.path.basename(frame.filename)}:{frame.lineno}" for frame in frames)

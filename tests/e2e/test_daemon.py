@@ -285,7 +285,7 @@ def test_the_default_daemon_imports_nothing_that_it_does_not_use(serve):
     daemon.ask("a.test")
     daemon.stop()
     imported = {line.split("|")[-1].strip() for line in daemon.log}
-    assert "plyvel" in imported
+    assert {"plyvel", "plyvel_next"} & set(imported)
     optional = {
         "dnslib",
         "dns",
