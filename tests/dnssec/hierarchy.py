@@ -57,7 +57,7 @@ class Zone:
 ZONES = [
     *(Zone(f"{name.lower()}.tld.", name, split_keys=True) for name in ALGORITHMS),
     Zone("rsasha1.tld.", "RSASHA1"),
-    *(Zone(f"signed.{parent}.tld.") for parent in ("nsec3", "optout", "unsigned", "deep.nsec")),
+    *(Zone(f"signed.{parent}.tld.") for parent in ("nsec3", "optout", "unsigned", "deep.nsec", "alias.nsec")),
     *(Zone(f"plain.{parent}.tld.", None) for parent in ("nsec3", "optout", "deep.optout", "deep.nsec")),
     *(
         Zone(f"{name}.{parent}.tld.")
@@ -97,7 +97,7 @@ def keygen(folder, zone, algorithm, ksk):
 
 
 def build(folder):
-    """Write each zone's file, and return the file with the root's DS record."""
+    """Write each zone's file, and the file `anchor` with the root's DS record."""
     delegations = {}
     for zone in ZONES:
         children = [name for name in delegations if name.endswith("." + zone.name.lstrip("."))]
@@ -109,7 +109,6 @@ def build(folder):
         ds = _ds(folder, zone, key)
         delegations[zone.name] = f"{zone.name} NS ns.tld.\n{ds}"
     (folder / "anchor").write_text(ds)
-    return folder / "anchor"
 
 
 def _sign(folder, zone):

@@ -15,7 +15,7 @@ from dnscache.dnssec.validation.validator import Status, Validator
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack
 from dnscache.wire.message import Question
-from tests.dnssec import hierarchy, servers
+from tests.dnssec import servers
 from tests.dnssec.cases import CASES
 from tests.dnssec.forgeries import FALSE_ADDRESS
 from tests.support.daemon import Daemon
@@ -26,10 +26,9 @@ every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.questi
 
 
 @pytest.fixture(scope="module")
-def anchor(namespace, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("hierarchy")
-    anchor = hierarchy.build(folder)
-    with servers.lying_upstream(folder, CASES), servers.validating_unbound(folder, anchor):
+def anchor(namespace, signed_zones):
+    anchor = signed_zones / "anchor"
+    with servers.lying_upstream(signed_zones, CASES), servers.validating_unbound(signed_zones, anchor):
         yield anchor
 
 

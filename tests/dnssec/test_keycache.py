@@ -2,9 +2,10 @@ import asyncio
 
 import pytest
 
+from dnscache.dnssec import generate_key, make_ds
 from dnscache.dnssec.validation import keycache
 from dnscache.dnssec.validation.validator import Status
-from tests.dnssec.world import ADDRESS, KEY, ROOT_KEY, START, World, signed
+from tests.dnssec.world import ADDRESS, KEY, ROOT_KEY, START, World, reply, signed
 
 ANSWER = signed(ADDRESS)
 CHAIN = [". DNSKEY", "example. DS", "example. DNSKEY"]
@@ -92,3 +93,22 @@ async def test_an_upstream_without_dnssec_is_recognised(answer, rcode, lacks_dns
     for _ in ("fetched", "remembered"):
         verdict = await world.validate([ADDRESS])
         assert (verdict.status, verdict.upstream_lacks_dnssec) == (Status.BOGUS, lacks_dnssec)
+
+
+@pytest.mark.parametrize("asked", CHAIN)
+async def test_a_key_lookup_goes_on_to_an_honest_path(asked):
+    world, (name, kind) = World(), asked.split()
+    liar = generate_key(name, "ED25519")
+    forged = signed(make_ds(liar.to_rrset()) if kind == "DS" else liar.to_rrset(), liar)
+    lies = [reply(name, kind, forged), reply(name, kind, rcode="NOTIMP"), reply(name, kind), b"junk"]
+    world.paths = [*({asked: lie} for lie in lies), {}, {}]
+    for _ in ("fetched", "remembered"):
+        assert (await world.validate(ANSWER)).status is Status.SECURE
+    assert sorted(world.asked) == sorted(CHAIN + [asked] * len(lies))
+
+
+async def test_a_path_without_signatures_does_not_hide_a_wrong_clock():
+    world = World()
+    world.paths, world.now = [{". DNSKEY": reply(".", "DNSKEY", rcode="NOTIMP")}, {}], 0
+    verdict = await world.validate(ANSWER)
+    assert (verdict.suggests_wrong_clock, verdict.upstream_lacks_dnssec) == (True, False)

@@ -10,7 +10,8 @@ import dns.rrset
 import pytest
 
 from dnscache.dnssec import crypto, generate_key, make_ds
-from dnscache.dnssec.validation.validator import Status
+from dnscache.dnssec.anchors import load_anchors
+from dnscache.dnssec.validation.validator import Status, Validator
 from dnscache.wire import codes
 from dnscache.wire.build import pack
 from dnscache.wire.scan import parse
@@ -211,3 +212,131 @@ async def test_damage_never_raises_or_passes_as_secure(damaged):
             assert (record.name.lower(), record.type, record.data.lower()) in true_data
         assert "example" not in verdict.reason
     assert {Status.SECURE, Status.BOGUS} <= statuses
+
+
+def wildcard_alias(at):
+    """The root's genuine `* CNAME`, as it would be expanded for a name."""
+    answer = signed(rrset("*.", "CNAME", "elsewhere."), ROOT_KEY)
+    for records in answer:
+        records.name = dns.name.from_text(at)
+    return answer
+
+
+@pytest.mark.parametrize("proof", [[], signed(rrset("*.", "NSEC", "example. CNAME RRSIG NSEC"), ROOT_KEY)])
+async def test_a_replayed_wildcard_alias_does_not_hide_a_zone(proof):
+    world = World()
+    world.publish("example.", "DS", wildcard_alias("example."), proof)
+    assert (await world.validate(signed(ADDRESS))).extended_error == 12
+    world.replies = World().replies
+    world.now += 5
+    assert (await world.validate(signed(ADDRESS))).status is Status.SECURE
+
+
+async def test_a_proven_wildcard_alias_shows_that_no_zone_starts():
+    world = World()
+    proof = signed(rrset("*.", "NSEC", "example. CNAME RRSIG NSEC"), ROOT_KEY)
+    world.publish("a.", "DS", wildcard_alias("a."), proof)
+    assert (await world.validate([rrset("a.", "A", "203.0.113.1")], name="a.")).extended_error == 10
+
+
+async def test_an_nsec_may_not_reach_out_of_its_zone():
+    proof = signed(rrset("example.", "NSEC", "zzz.other. NS SOA RRSIG NSEC DNSKEY"))
+    assert (await World().validate([], [*signed(SOA), *proof], rcode="NXDOMAIN")).status is Status.BOGUS
+
+
+@pytest.mark.parametrize(("types", "status"), [("NS", Status.INSECURE), ("NS DS", Status.BOGUS)])
+async def test_a_parents_denial_at_a_cut_holds_only_for_an_unsigned_child(types, status):
+    proof = signed(rrset("www.example.", "NSEC", f"example. {types} RRSIG NSEC"))
+    assert (await World().validate([], [*signed(SOA), *proof])).status is status
+
+
+async def test_an_alias_with_nxdomain_needs_the_proof_for_its_target():
+    alias = signed(rrset("www.example.", "CNAME", "absent.example."))
+    for authority, status in (([], Status.BOGUS), (signed(APEX_NSEC), Status.SECURE)):
+        verdict = await World().validate(alias, [*signed(SOA), *authority], kind="CNAME", rcode="NXDOMAIN")
+        assert verdict.status is status
+
+
+async def test_every_rrset_of_an_answer_to_any_is_checked():
+    text, stranger = rrset("www.example.", "TXT", "a"), rrset("bank.example.", "A", "203.0.113.1")
+    verdict = await World().validate([*signed(ADDRESS), *signed(text), stranger], kind="ANY")
+    assert (verdict.status, kinds(verdict.message.answers)) == (Status.SECURE, ["A", "RRSIG", "TXT", "RRSIG"])
+    assert (await World().validate([*signed(ADDRESS), text], kind="ANY")).status is Status.BOGUS
+
+
+@pytest.mark.parametrize(
+    ("types", "status"), [("", Status.SECURE), ("A", Status.BOGUS), ("CAA", Status.BOGUS)]
+)
+async def test_any_is_denied_only_for_a_name_with_no_records(types, status):
+    proof = signed(rrset("www.example.", "NSEC", f"example. {types} RRSIG NSEC"))
+    assert (await World().validate([], [*signed(SOA), *proof], kind="ANY")).status is status
+
+
+async def test_each_rrset_has_a_status_of_its_own():
+    alias = rrset("a.other.", "CNAME", "www.old.example.")
+    dname = signed(rrset("OLD.example.", "DNAME", "example."), seconds=100)
+    verdict = await World(anchored=[KEY]).validate([alias, *dname, *signed(ADDRESS)], name="a.other.")
+    assert verdict.status is Status.INSECURE
+    assert verdict.secure_rrsets == {
+        (b"\3old\7example\0", codes.DNAME): START + 100,
+        (b"\3www\3old\7example\0", codes.CNAME): START + 100,
+        (b"\3www\7example\0", codes.A): START + 10 * DAY,
+    }
+
+
+async def test_a_wildcard_in_an_opt_out_range_is_no_secure_rrset():
+    answer = signed(rrset("*.example.", "A", "192.0.2.1"))
+    for records in answer:
+        records.name = ADDRESS.name
+    end = base64.b32hexencode(bytes(20)).decode()
+    verdict = await World().validate(answer, signed(rrset(f"{end}.example.", "NSEC3", f"1 1 0 - {end} A")))
+    assert (verdict.status, verdict.secure_rrsets) == (Status.INSECURE, {})
+
+
+@pytest.mark.parametrize(
+    ("anchored", "insecure", "status"),
+    [
+        ([ROOT_KEY], "Example", Status.INSECURE),
+        ([ROOT_KEY], "www.example", Status.INSECURE),
+        ([ROOT_KEY], "a.www.example", Status.BOGUS),
+        ([KEY], "example", Status.INSECURE),
+        ([KEY], ".", Status.BOGUS),  # A closer anchor turns validation on again (RFC 7646).
+    ],
+)
+async def test_an_insecure_suffix_exempts_its_names_and_no_others(anchored, insecure, status):
+    world = World(anchored, [insecure])
+    world.publish("www.example.", "DS", [], signed(APEX_NSEC), rcode="NXDOMAIN")
+    assert (await world.validate([ADDRESS])).status is status
+    assert bool(world.asked) == (status is Status.BOGUS)
+
+
+def test_the_fingerprint_follows_what_is_trusted():
+    def fingerprint(*settings):
+        return World(*settings).validator.fingerprint
+
+    assert fingerprint([ROOT_KEY, KEY], ["a", "B"]) == fingerprint([KEY, ROOT_KEY], ["b", "a", "a"])
+    settings = [([ROOT_KEY], []), ([generate_key(".")], []), ([ROOT_KEY, KEY], []), ([ROOT_KEY], ["a"])]
+    assert len({fingerprint(*each) for each in settings}) == len(settings)
+
+
+def test_the_fingerprint_of_the_built_in_anchors_stays_the_same(monkeypatch):
+    """It is stored. A change makes every entry of every user stale."""
+    monkeypatch.setattr(crypto, "VERIFIED_ALGORITHMS", crypto.VERIFIED_ALGORITHMS | {5, 7})
+    assert Validator(load_anchors(None), World()._fetch, None).fingerprint == 2385346163
+
+
+@pytest.mark.parametrize(("now", "error"), [(0, 8), (START + 11 * DAY, 7)])
+async def test_a_wrong_clock_is_told_apart(now, error):
+    world = World()
+    world.now = now
+    for _ in ("fetched", "remembered"):
+        verdict = await world.validate(signed(ADDRESS))
+        assert (verdict.extended_error, verdict.suggests_wrong_clock) == (error, True)
+
+
+async def test_an_expired_zone_or_a_forged_date_does_not_blame_the_clock():
+    expired = await World().validate(signed(ADDRESS, seconds=-1))
+    world, (keys, rrsigs) = World(), signed(ROOT_KEY.to_rrset(), ROOT_KEY)
+    world.publish(".", "DNSKEY", [keys, dns.rrset.from_rdata(".", 60, rrsigs[0].replace(expiration=1))])
+    for verdict in (expired, await world.validate(signed(ADDRESS))):
+        assert (verdict.extended_error, verdict.suggests_wrong_clock) == (7, False)

@@ -4,27 +4,32 @@ from dnscache.dnssec.validation.verdict import DNSSEC_BOGUS, BogusError
 
 
 class Allowance:
+    """How often one kind of work may still be done."""
+
     def __init__(self, amount: int, what: str):
         self._left = amount
         self._what = what
 
     def spend(self) -> None:
+        """Count one more, or raise BogusError."""
         if not self._left:
             raise BogusError(DNSSEC_BOGUS, f"the answer needs too many {self._what}")
         self._left -= 1
 
 
 class Budget:
+    """The allowances for one reply."""
+
     def __init__(self, rrsets: int, hashes: int, lookups: int, spare_checks: int):
         self.rrsets = Allowance(rrsets, "signed RRsets")
         self.failures = Allowance(8, "attempts to find a signature that matches")
         self.hashes = Allowance(hashes, "NSEC3 hashes")
         self.lookups = Allowance(lookups, "key lookups")
-        self.spare_checks = spare_checks  # Of further signatures on an RRset that has passed.
+        self.spare_checks = spare_checks  # For the other signatures of an RRset that has passed.
 
     @classmethod
     def for_answer(cls) -> "Budget":
-        # A name has at most 127 labels, and one in ip6.arpa 34.
+        """There is a hash for each label of any name (127), and a lookup for each in ip6.arpa (34)."""
         return cls(rrsets=40, hashes=160, lookups=48, spare_checks=12)
 
     @classmethod

@@ -29,6 +29,8 @@ Data = TypeVar("Data", bound=dns.rdata.Rdata)
 
 @dataclass
 class RRset:
+    """The records of one name and type, and the RRSIG records that cover them."""
+
     name: bytes  # In lower case.
     type: int
     records: list[Record] = field(default_factory=list)
@@ -36,6 +38,7 @@ class RRset:
 
     @cached_property
     def signatures(self) -> list[tuple[Record, RRSIG]]:
+        """Each well-formed RRSIG record, with its decoded data."""
         records = self.signature_records[:MAX_SIGNATURES]
         return [(record, data) for record in records if (data := decode(record, RRSIG)) is not None]
 
@@ -45,7 +48,7 @@ class RRset:
         kind = dns.rdatatype.RdataType.make(self.type)
         distinct = set()
         for record in self.records:
-            # Opaque where possible: the bytes verified are then the very bytes served.
+            # Data is left undecoded where possible, so that we verify the very bytes that we serve.
             opaque = dns.rdata.GenericRdata(dns.rdataclass.IN, kind, record.data)
             data = decode(record, dns.rdata.Rdata) if self.type in _FOLDED_TYPES else opaque
             if data is None:
@@ -64,6 +67,7 @@ class RRset:
         return [read_name(record.data, _SIGNER_OFFSET)[0].lower() for record in records]
 
     def as_received(self) -> list[Record]:
+        """The records and their signatures, unchecked."""
         return self.records + self.signature_records[:MAX_SIGNATURES]
 
 
@@ -71,6 +75,7 @@ Section = dict[tuple[bytes, int], RRset]
 
 
 def group(records: Iterable[Record]) -> Section:
+    """The RRsets of class IN, by lower-case name and type. Signatures with no records are dropped."""
     section: Section = {}
     for record in records:
         # The scanner lets records with no data through, even where the type calls for a name.
@@ -94,6 +99,7 @@ def decode(record: Record, expected: type[Data]) -> Data | None:
 
 
 def to_name(name: bytes) -> dns.name.Name:
+    """A name in wire form as a dnspython object."""
     return dns.name.from_wire(name, 0)[0]
 
 
