@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import socket
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from dnscache.errors import UserError
 from dnscache.transport.endpoint import Address, Endpoint, as_ip, format_address
@@ -17,7 +17,7 @@ _REMEDIES = {
 }
 
 
-def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
+def bind(address: Address, kind: socket.SocketKind, only_ipv6: bool = False) -> socket.socket:
     """A UDP or TCP socket that listens on the address. Raises UserError."""
     try:
         family, _, _, _, resolved = socket.getaddrinfo(*address, type=kind, flags=socket.AI_NUMERICHOST)[0]
@@ -25,6 +25,8 @@ def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
         try:
             if kind == socket.SOCK_STREAM:
                 listening.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            if only_ipv6:
+                listening.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
             listening.bind(resolved)
             if kind == socket.SOCK_STREAM:
                 listening.listen(socket.SOMAXCONN)
@@ -40,21 +42,31 @@ def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
     return listening
 
 
-def bind_both(address: Address, with_tcp: bool) -> list[socket.socket]:
+def bind_all(addresses: Sequence[Address], with_tcp: bool) -> list[socket.socket]:
+    """The sockets for all of LISTEN. `[::]` serves IPv4 too, unless an IPv4 address has its port."""
+    ipv4_ports = {port for host, port in addresses if port and ":" not in host}
+    return [
+        own
+        for host, port in addresses
+        for own in bind_both((host, port), with_tcp, only_ipv6=host == "::" and port in ipv4_ports)
+    ]
+
+
+def bind_both(address: Address, with_tcp: bool, only_ipv6: bool = False) -> list[socket.socket]:
     """A UDP socket and, if wanted, a TCP one on the same port. Raises UserError."""
     # For port 0 the kernel picks one that is free for UDP, and it may be taken for TCP.
     for _ in range(0 if address[1] else _ANY_PORT_TRIES):
         with contextlib.suppress(UserError):
-            return _bind_both_once(address, with_tcp)
-    return _bind_both_once(address, with_tcp)
+            return _bind_both_once(address, with_tcp, only_ipv6)
+    return _bind_both_once(address, with_tcp, only_ipv6)
 
 
-def _bind_both_once(address: Address, with_tcp: bool) -> list[socket.socket]:
-    udp = bind(address, socket.SOCK_DGRAM)
+def _bind_both_once(address: Address, with_tcp: bool, only_ipv6: bool) -> list[socket.socket]:
+    udp = bind(address, socket.SOCK_DGRAM, only_ipv6)
     if not with_tcp:
         return [udp]
     try:
-        return [udp, bind((address[0], udp.getsockname()[1]), socket.SOCK_STREAM)]
+        return [udp, bind((address[0], udp.getsockname()[1]), socket.SOCK_STREAM, only_ipv6)]
     except UserError:
         udp.close()
         raise
