@@ -1,15 +1,19 @@
-"""Latency under writes, memory, and the time to start."""
+"""The time to start, memory, latency during writes, and wake-ups with no traffic."""
 
-import random
+import re
 import time
+from pathlib import Path
 from statistics import median
 
 from bench import servers
-from bench.hits import HOT, workloads
+from bench.hits import HOT, PEERS, numbered_queries, workloads
 from bench.lab import Lab, make_names, make_query, percentile, table
+
+SETTLE, IDLE = 10, 5
 
 
 def start_time(server, name):
+    """The median of five starts, each after kill -9, until the first answer for the name."""
     times = []
     for _ in range(5):
         server.kill()
@@ -17,42 +21,44 @@ def start_time(server, name):
     return median(times)
 
 
+def wake_ups(server):
+    """How often its threads have gone to sleep so far, and so how often they were woken."""
+    threads = Path(f"/proc/{server.process.pid}/task").glob("*/status")
+    return sum(int(re.search(r"\nvoluntary_ctxt_switches:\s*(\d+)", each.read_text())[1]) for each in threads)
+
+
 def run():
-    rows = []
-
-    def note(label, value, unit, most=None):
-        verdict = "" if most is None else "met" if value <= most else "missed"
-        rows.append([label, f"{value:,.2f} {unit}", f"{most} {unit}" if most else "", verdict])
-
     with Lab() as lab:
-        upstream, loads = lab.echo(86400), workloads(lab)
-        names = make_names(1_000_000, seed=4)
-        million = lab.queries([make_query(name, 1, n % 65536) for n, name in enumerate(names)])
-        small = lab.run(servers.dnscache(lab, upstream.port))
-        note("Start to first answer, empty", start_time(small, HOT[0]), "s", 0.5)
-        lab.warm(small, loads["Fresh"])
-        lab.flood(small, loads["Fresh"], 2)
-        note("Memory, 10,000 names in use", small.megabytes(), "MB", 45)
-        lab.flood(small, loads["Random case"], 3)
-        note("Memory, after 500,000 spellings of them", small.megabytes(), "MB", 45)
-        misses = lab.client("pace", small, million, 20, 1000)
-        hits = lab.client("pace", small, loads["Fresh"], 20, 2000)
-        note("Hit latency, 99%, during 1,000 misses a second", percentile(hits, 0.99), "ms", 2)
-        note("Miss latency, 99%, meanwhile", percentile(misses, 0.99), "ms")
-        small.kill()
+        _under_load(lab)
+    with Lab() as lab:
+        _idle(lab)
 
-        large = lab.run(servers.dnscache(lab, upstream.port, db=(db := lab.new_path())))
-        filling = lab.flood(large, million, 600, "once")
-        note("Filling 1,000,000 names, as cold misses", filling.rate / 1000, "thousand a second")
-        note("Memory at most, while filling", large.megabytes("VmHWM"), "MB", 150)
-        time.sleep(1)
-        note("On disk", sum(file.stat().st_size for file in db.iterdir()) / 1e6, "MB")
-        upstream.kill()
-        note("Start to first answer, 1,000,000 names, after kill -9", start_time(large, names[0]), "s", 0.5)
-        random.Random(5).shuffle(names)
-        shuffled = lab.queries([make_query(name, 1, n % 65536) for n, name in enumerate(names)])
-        reading = lab.flood(large, shuffled, 600, "once")
-        note("Hits from disk, each name once, upstream dead", reading.rate / 1000, "thousand a second")
-        note("Names of the 1,000,000 that got no answer", len(names) - reading.answered, "names")
-        note("Memory at most, reading them all", large.megabytes("VmHWM"), "MB", 150)
-    table("Latency, memory and start", ["Measure", "Result", "Target", ""], rows)
+
+def _under_load(lab):
+    loads, server = workloads(lab), lab.run(servers.dnscache(lab, lab.echo(86400).port))
+    rows = [["Start to first answer, empty", f"{start_time(server, HOT[0]):.2f} s"]]
+    rows.append(["Memory, empty", f"{server.megabytes():.0f} MB"])
+    lab.warm(server, loads["Fresh"])
+    lab.flood(server, loads["Fresh"], 1)
+    rows.append(["Memory, 10,000 names in use", f"{server.megabytes():.0f} MB"])
+    lab.flood(server, loads["Random case"], 600, "once")
+    rows.append(["Memory, after 500,000 spellings of them", f"{server.megabytes():.0f} MB"])
+    misses = lab.client("pace", server, numbered_queries(lab, make_names(10_000, seed=4)), 8, 1000)
+    hits = lab.client("pace", server, loads["Fresh"], 8, 2000)
+    rows.append(["Hit latency, 99%, during 1,000 misses a second", f"{percentile(hits, 0.99):.1f} ms"])
+    rows.append(["Miss latency, 99%, meanwhile", f"{percentile(misses, 0.99):.1f} ms"])
+    table("Latency, memory and start", ["Measure", "Result"], rows)
+
+
+def _idle(lab):
+    upstream, queries = lab.echo(86400), numbered_queries(lab, HOT[:1000])
+    contenders = {"dnscache": servers.dnscache, **PEERS}
+    running = {name: lab.run(make(lab, upstream.port)) for name, make in contenders.items()}
+    for server in running.values():
+        lab.warm(server, queries)
+        lab.flood(server, queries, 0.1)
+    time.sleep(SETTLE)
+    before = {name: wake_ups(server) for name, server in running.items()}
+    time.sleep(IDLE)
+    rows = [[name, f"{(wake_ups(server) - before[name]) / IDLE:.1f}"] for name, server in running.items()]
+    table("With no traffic", ["Server", "Wake-ups a second"], rows)

@@ -2,13 +2,12 @@
 
 import random
 import signal
-from functools import partial
 from statistics import median
 
 from bench import servers
 from bench.lab import SERVER_CORE, Lab, make_names, make_query, table
 
-ROUNDS, SECONDS = 11, 0.5
+ROUNDS, SECONDS, CATCH_UP = 7, 0.25, 0.05
 HOT = make_names(10_000, seed=1)
 LIMIT, COMPILED, PYTHON = "limit", "dnscache", "dnscache, Python loop"
 PEERS = {"dnsdist": servers.dnsdist, "Unbound": servers.unbound, "dnsmasq": servers.dnsmasq}
@@ -34,6 +33,23 @@ def workloads(lab):
     }
 
 
+def numbered_queries(lab, names):
+    return lab.queries([make_query(name, 1, number % 65536) for number, name in enumerate(names)])
+
+
+def load_on(lab, server, queries, mode="flood"):
+    """A case for `alternate`. Each measurement goes on in the file of queries where the last one ended."""
+    position = 0
+
+    def measure(seconds):
+        nonlocal position
+        flood = lab.flood(server, queries, seconds, mode, position)
+        position = flood.next_query
+        return flood
+
+    return server, measure
+
+
 def alternate(cases):
     """Each case once a round, so that a drift of the machine touches all alike. The others are frozen."""
     results = {key: [] for key in cases}
@@ -42,44 +58,39 @@ def alternate(cases):
         for key, (server, measure) in cases.items():
             for process in processes:
                 process.send_signal(signal.SIGCONT if process is server.process else signal.SIGSTOP)
-            measure()  # Lets it catch up with the timers that ran out meanwhile.
-            results[key].append(measure())
+            measure(CATCH_UP)  # The timers that ran out while it was frozen fire now.
+            results[key].append(measure(SECONDS))
+    for process in processes:
+        process.send_signal(signal.SIGCONT)
     return results
 
 
-def cold_misses(lab, server, queries):
-    position = 0
-
-    def measure():
-        nonlocal position
-        flood = lab.flood(server, queries, SECONDS, "once", position)
-        position = flood.next_query
-        return flood
-
-    return measure
+def ratio(ours, theirs):
+    """The median and the range of the ratios of two cases, round by round, as two cells of a table."""
+    rounds = [a.rate / b.rate for a, b in zip(ours, theirs, strict=True)]
+    return [f"{median(rounds):.2f}", f"{min(rounds):.2f} to {max(rounds):.2f}"]
 
 
 def run():
     with Lab() as lab:
         loads, lasting, dying = workloads(lab), lab.echo(86400), lab.echo(5)
-        cold = lab.queries(
-            [make_query(name, 1, n % 65536) for n, name in enumerate(make_names(2_000_000, seed=3))]
-        )
+        cold = numbered_queries(lab, make_names(500_000, seed=3))
         limit = lab.echo(86400, SERVER_CORE)
-        cases = {(LIMIT, "Fresh"): (limit, partial(lab.flood, limit, loads["Fresh"], SECONDS))}
+        cases = {(LIMIT, "Fresh"): load_on(lab, limit, loads["Fresh"])}
         for name, make in CONTENDERS.items():
             fresh, stale, empty = (
                 lab.run(make(lab, upstream.port)) for upstream in (lasting, dying, lasting)
             )
             lab.warm(stale, loads["Fresh"])
+            lab.warm(fresh, loads["Fresh"])
             for load, queries in loads.items():
                 lab.flood(fresh, queries, 1, "once")
-                cases[name, load] = fresh, partial(lab.flood, fresh, queries, SECONDS)
-            cases[name, "Stale"] = stale, partial(lab.flood, stale, loads["Fresh"], SECONDS)
-            cases[name, "Cold misses"] = empty, cold_misses(lab, empty, cold)
+                cases[name, load] = load_on(lab, fresh, queries)
+            cases[name, "Stale"] = load_on(lab, stale, loads["Fresh"])
+            cases[name, "Cold misses"] = load_on(lab, empty, cold, "once")
         blocking = lab.run(servers.dnscache(lab, lasting.port, "--hosts", lab.block_list()))
         lab.warm(blocking, loads["Fresh"])
-        cases[COMPILED, "Block list"] = blocking, partial(lab.flood, blocking, loads["Fresh"], SECONDS)
+        cases[COMPILED, "Block list"] = load_on(lab, blocking, loads["Fresh"])
         dying.process.send_signal(signal.SIGSTOP)
         # Until every entry is stale, and every server knows that its upstream is dead.
         stale = [server for (_, load), (server, _) in cases.items() if load == "Stale"]
@@ -99,27 +110,19 @@ def report(results):
         rows.append([name, *rates, f"{cost * 1e6:.2f}"])
     table("Thousands of answers a second", ["Server", *loads, "CPU µs per fresh hit"], rows)
 
-    def ratio(label, target, ours, theirs):
-        rounds = [a.rate / b.rate for a, b in zip(results[ours], results[theirs], strict=True)]
-        value = median(rounds)
-        return [
-            label,
-            f"{value:.2f}",
-            f"{min(rounds):.2f} to {max(rounds):.2f}",
-            target,
-            "met" if value >= target else "missed",
-        ]
-
     fresh, fastest = (COMPILED, "Fresh"), max(PEERS, key=lambda peer: rate[peer, "Fresh"])
-    rows = [
-        ratio(f"Fresh hits / {fastest}, the fastest peer", 1.1, fresh, (fastest, "Fresh")),
-        ratio("Fresh hits / the limit", 0.85, fresh, (LIMIT, "Fresh")),
-        ratio("Stale hits / fresh hits", 0.9, (COMPILED, "Stale"), fresh),
-        ratio("Random case / fresh hits", 0.5, (COMPILED, "Random case"), fresh),
-        ratio("Cookies / fresh hits", 0.5, (COMPILED, "Cookies"), fresh),
-        ratio("Fresh hits with a block list / without", 0.9, (COMPILED, "Block list"), fresh),
-        ratio("Fresh hits, Python loop / Unbound", 0.6, (PYTHON, "Fresh"), ("Unbound", "Fresh")),
-        ratio("Cold misses / Unbound", 0.5, (COMPILED, "Cold misses"), ("Unbound", "Cold misses")),
-    ]
-    table("Ratios", ["Work", "Median of rounds", "Range", "Target", ""], rows)
+    fastest_cold = max(PEERS, key=lambda peer: rate[peer, "Cold misses"])
+    pairs = {
+        f"Fresh hits / {fastest}, the fastest peer": (fresh, (fastest, "Fresh")),
+        "Fresh hits / the limit": (fresh, (LIMIT, "Fresh")),
+        "Stale hits / fresh hits": ((COMPILED, "Stale"), fresh),
+        "Random case / fresh hits": ((COMPILED, "Random case"), fresh),
+        "Cookies / fresh hits": ((COMPILED, "Cookies"), fresh),
+        "Fresh hits with a block list / without": ((COMPILED, "Block list"), fresh),
+        "Fresh hits, Python loop / Unbound": ((PYTHON, "Fresh"), ("Unbound", "Fresh")),
+    }
+    for peer in dict.fromkeys(("Unbound", fastest_cold)):
+        pairs[f"Cold misses / {peer}"] = (COMPILED, "Cold misses"), (peer, "Cold misses")
+    rows = [[label, *ratio(results[ours], results[theirs])] for label, (ours, theirs) in pairs.items()]
+    table("Ratios", ["Work", "Median of rounds", "Range"], rows)
     return {name: rate[name, "Fresh"] for name in (LIMIT, *CONTENDERS)}

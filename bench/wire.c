@@ -1,6 +1,7 @@
 /* The two ends of the benchmarks that must cost less than the servers between them.
  *
- *   wire echo PORT TTL                    answer every query with one address, looking nothing up
+ *   wire echo PORT TTL                    answer every query with one address, looking nothing up;
+ *                                         a name whose first label is "dead" gets no answer
  *   wire flood PORT FILE SECONDS FIRST    keep WINDOW queries in flight, looping over FILE from FIRST
  *   wire once PORT FILE SECONDS FIRST     the same, but send no query twice
  *   wire pace PORT FILE SECONDS RATE      send RATE queries a second, and print each latency
@@ -52,15 +53,18 @@ static void echo(int fd, unsigned ttl)
 {
     unsigned char answer[] = {0xc0, 12, 0, 1, 0, 1, ttl >> 24, ttl >> 16, ttl >> 8, ttl, 0, 4, 198, 51, 100, 1};
     for (;;) {
-        int count = receive(fd, MSG_WAITFORONE);
+        int count = receive(fd, MSG_WAITFORONE), answered = 0;
         for (int i = 0; i < count; i++) {
             unsigned char *packet = packets[i];
+            if (!memcmp(packet + HEADER, "\4dead", 5))
+                continue;
             size_t end = HEADER + strnlen((char *)packet + HEADER, 255) + 5;
             memcpy(packet + 2, "\x81\x80\0\1\0\1\0\0\0\0", 10);
             memcpy(packet + end, answer, sizeof answer);
             vectors[i].iov_len = end + sizeof answer;
+            messages[answered++] = messages[i];
         }
-        sendmmsg(fd, messages, count, 0);
+        sendmmsg(fd, messages, answered, 0);
     }
 }
 
