@@ -1,10 +1,13 @@
-"""What a running daemon tells `stats` and the metrics about its work. It never holds a queried name."""
+"""What a running daemon tells `stats`, the metrics and the status page. It never holds a queried name."""
 
+import asyncio
 from collections.abc import Iterable
 from typing import Any
 
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.upstream.pool import Server
+
+_UNITS = (("d", 86400), ("h", 3600), ("m", 60))
 
 
 def serving_report(dispatcher: Dispatcher, servers: Iterable[Server], hit_loop: str) -> dict[str, Any]:
@@ -14,16 +17,40 @@ def serving_report(dispatcher: Dispatcher, servers: Iterable[Server], hit_loop: 
         "running": True,
         "hit_loop": hit_loop,
         "queries": stats.queries,
+        "shed": stats.shed,
         "pending_lookups": len(dispatcher.fetcher.pending.jobs),
         "upstream_queries": stats.upstream_queries,
         "upstream_failures": stats.upstream_failures,
         "upstream_latency": {"counts": stats.latency_counts, "sum": stats.latency_sum},
-        "upstreams": [
-            {"address": server.name, "answering": not server.is_down, "latency": server.latency}
-            for server in servers
-        ],
+        "upstreams": [_server_report(server) for server in servers],
         "disagreeing_responses": stats.disagreeing_responses,
         "bogus_answers": stats.bogus_answers,
         "shared_hits": stats.shared_hits,
         "dropped_events": stats.dropped_events,
     }
+
+
+def format_age(seconds: int) -> str:
+    """A length of time in a few characters, such as 90s or 3h."""
+    return next(
+        (f"{seconds // size}{unit}" for unit, size in _UNITS if abs(seconds) >= 2 * size), f"{seconds}s"
+    )
+
+
+def format_latency(seconds: float | None) -> str:
+    """A reply time in milliseconds."""
+    return "not measured" if seconds is None else f"{seconds * 1000:,.1f} ms"
+
+
+def _server_report(server: Server) -> dict[str, Any]:
+    circuits = [
+        _health(not path.is_demoted, path.latency, getattr(path, "changed_at", None)) for path in server.paths
+    ]
+    health = _health(not server.is_down, server.latency, getattr(server, "changed_at", None))
+    return {"address": server.name, **health, "circuits": circuits}
+
+
+def _health(is_answering: bool, latency: float | None, changed_at: float | None) -> dict[str, Any]:
+    has_changed = changed_at is not None and changed_at > 0
+    unchanged_for = asyncio.get_running_loop().time() - (changed_at or 0) if has_changed else None
+    return {"answering": is_answering, "latency": latency, "unchanged_for": unchanged_for}
