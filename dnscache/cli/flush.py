@@ -41,5 +41,8 @@ def run(arguments: list[str]) -> int:
             os.path.join(flags.db, folder),
         )
     if result["is_still_shared"]:
-        log.warning("the shared cache was not reached: flush again while the daemon is connected to it")
+        log.warning(
+            "the shared cache was not reached or refused the flush, so it may still hold these names: "
+            "see the daemon's log, then flush again while the daemon runs"
+        )
     return 0

@@ -45,6 +45,8 @@ def main() -> int:
         return _INTERRUPTED
     except UserError as error:
         return _fail(str(error))
+    except MemoryError:
+        return _fail("there is not enough memory for this")
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     return status

@@ -6,6 +6,8 @@ import contextlib
 import json
 import logging
 import os
+import time
+from typing import Any, NamedTuple
 
 from dnscache.cli.parser import Parser
 from dnscache.config import sources
@@ -16,8 +18,11 @@ from dnscache.records import data_to_text
 from dnscache.records.render import message_to_json, message_to_text
 from dnscache.stats import Stats
 from dnscache.transport.endpoint import Endpoint, as_ip, parse_endpoints
+from dnscache.transport.protocol import Observer
 from dnscache.upstream.ask import ask
 from dnscache.upstream.lookup import LookupStyle
+from dnscache.upstream.pool import Pool
+from dnscache.upstream.router import Router
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack_edns
@@ -36,6 +41,38 @@ An IP address as NAME asks for its PTR record.
 
 exit status: {ANSWERED} records, {NEGATIVE} no such name or type, {SERVER_ERROR} an error from the server,
              {NO_REPLY} no reply, 1 or 2 a mistake on the command line"""
+
+
+class _Response(NamedTuple):
+    message: Message
+    server: str
+    seconds: float  # Since the lookup began, so connecting and retries count.
+
+
+class _Stopwatch:
+    """An `Observer` that notes who sent each response and when, and passes everything on to the event log."""
+
+    def __init__(self, events: Observer | None) -> None:
+        self._events = events
+        self._started_at = time.monotonic()
+        self._arrivals: list[tuple[bytes, str, float]] = []
+
+    def sent(self, *details: Any) -> None:
+        """A query has left."""
+        if self._events:
+            self._events.sent(*details)
+
+    def received(self, server: Endpoint, query: bytes, response: bytes, *details: Any) -> None:
+        """A response has come."""
+        self._arrivals.append((response, str(server), time.monotonic() - self._started_at))
+        if self._events:
+            self._events.received(server, query, response, *details)
+
+    def describe(self, packet: bytes, message: Message) -> _Response:
+        """Find a reply among the arrivals. Its ID is left out, since some transports change that."""
+        same = (arrival for arrival in self._arrivals if arrival[0][2:] == packet[2:])
+        _, server, seconds = next(same, self._arrivals[-1])
+        return _Response(message, server, seconds)
 
 
 def make_parser() -> Parser:
@@ -77,10 +114,10 @@ def run(arguments: list[str]) -> int:
         if name in _SHARED_FLAGS[:3]
     }
     settings = Settings(upstream=upstream, **inherited | sources.from_flags(flags, _SHARED_FLAGS))
-    messages = asyncio.run(_ask(settings, question, flags.dnssec))
-    for message in messages[-1:] if flags.short else messages:
-        _print(message, flags)
-    return _exit_status(question, messages)
+    responses = asyncio.run(_ask(settings, question, flags.dnssec))
+    for response in responses[-1:] if flags.short else responses:
+        _print(response, flags)
+    return _exit_status(question, responses[-1].message) if responses else NO_REPLY
 
 
 def _parse_words(words: list[str]) -> tuple[Question, tuple[Endpoint, ...]]:
@@ -97,7 +134,7 @@ def _parse_words(words: list[str]) -> tuple[Question, tuple[Endpoint, ...]]:
     )
 
 
-async def _ask(settings: Settings, question: Question, wants_signatures: bool) -> list[Message]:
+async def _ask(settings: Settings, question: Question, wants_signatures: bool) -> list[_Response]:
     stats = Stats()
     logging.getLogger("dnscache.health").disabled = True  # Its lines are about a daemon that goes on serving.
     with contextlib.ExitStack() as cleanup:
@@ -109,12 +146,9 @@ async def _ask(settings: Settings, question: Question, wants_signatures: bool) -
         options = UpstreamOptions(
             proxy=settings.proxy, bootstrap=settings.bootstrap, ca_file=settings.ca_file
         )
-        upstreams = cleanup.enter_context(contextlib.closing(Upstreams(options, stats, events)))
-        is_onion = names.is_under(question.name.lower(), names.ONION)
-        everyone = upstreams.pool(settings.upstream)
-        pool = everyone.local_only() if is_onion else everyone
-        if pool is None:
-            raise UserError("an onion name may only be sent to Tor: name its DNSPort, like @127.0.0.1:9053")
+        stopwatch = _Stopwatch(events)
+        upstreams = cleanup.enter_context(contextlib.closing(Upstreams(options, stats, stopwatch)))
+        pool = _who_may_see(question.name.lower(), upstreams.pool(settings.upstream))
         opt = pack_edns(Edns(codes.EDNS_UDP_SIZE, codes.DO * wants_signatures))
         style = LookupStyle(codes.RD | codes.AD, opt, settings.wait_duplicates)
         replies = await ask(pool, question, style, settings.timeout)
@@ -125,23 +159,37 @@ async def _ask(settings: Settings, question: Question, wants_signatures: bool) -
                 server.name,
                 f": {server.last_error}" if server.last_error else "",
             )
-    return [reply.message for reply in replies if reply.message]
+    return [stopwatch.describe(reply.packet, reply.message) for reply in replies if reply.message]
 
 
-def _print(message: Message, flags: argparse.Namespace) -> None:
+def _who_may_see(name: bytes, everyone: Pool) -> Pool:
+    logging.disable(logging.WARNING)  # The router's hint is about an option of the daemon.
+    pool = Router(everyone).pool_for(name)
+    logging.disable(logging.NOTSET)
+    if pool is not None:
+        return pool
+    if names.is_under(name, names.ONION):
+        raise UserError("an onion name may only be sent to Tor: name its DNSPort, like @127.0.0.1:9053")
+    raise UserError(
+        "this name is private by standard, so it never goes to a public upstream: "
+        "name a server on a loopback or private address, like @192.168.1.1"
+    )
+
+
+def _print(response: _Response, flags: argparse.Namespace) -> None:
+    message, server, seconds = response
     if flags.json:
-        print(json.dumps(message_to_json(message)))
+        print(json.dumps(message_to_json(message) | {"server": server, "seconds": round(seconds, 6)}))
     elif flags.short:
         for record in message.answers:
             print(data_to_text(record.type, record.data))
     else:
-        print(message_to_text(message), end="\n\n")
+        print(
+            f"{message_to_text(message)}\n\n;; Query time: {seconds * 1000:.0f} msec\n;; SERVER: {server}\n"
+        )
 
 
-def _exit_status(question: Question, messages: list[Message]) -> int:
-    if not messages:
-        return NO_REPLY
-    last = messages[-1]
+def _exit_status(question: Question, last: Message) -> int:
     if last.rcode not in (codes.NOERROR, codes.NXDOMAIN):
         return SERVER_ERROR
     return ANSWERED if any(question.type in (record.type, codes.ANY) for record in last.answers) else NEGATIVE

@@ -1,7 +1,13 @@
 """dnscache show [DB] [PATTERN...]"""
 
 import json
+import shutil
+import sys
+import textwrap
 import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain, zip_longest
 from typing import Any
 
 from dnscache.cache import listing
@@ -11,16 +17,24 @@ from dnscache.cli.database import DatabaseParser
 from dnscache.cli.output import Progress
 from dnscache.cli.parser import checked
 from dnscache.config import values
-from dnscache.control.client import open_database
+from dnscache.control.client import Database, open_database
+from dnscache.errors import printable
 from dnscache.formats.spool import Spool
 from dnscache.records import data_to_text
+from dnscache.server.report import format_age
 from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
 
+Row = dict[str, Any]
+
+_HEADINGS = ("NAME", "TYPE", "AGE", "STATE", "ANSWER")
 _MAX_NAME_COLUMN = 48
-_UNITS = (("d", 86400), ("h", 3600), ("m", 60))
+_MIN_ANSWER_COLUMN = 16  # An IPv4 address and a comma.
+_OTHER_COLUMNS = 26  # The width of TYPE, AGE and STATE, and of the gaps.
+_ADDRESSES = "for addresses (A and AAAA share one)"
+_ENTRY_SORTS = {keys.MESSAGES: "for other types", keys.RRSETS: "for RRsets"}
 
 
 def make_parser() -> DatabaseParser:
@@ -41,40 +55,77 @@ def run(arguments: list[str]) -> int:
     """Print the rows that match, and return the exit status."""
     flags = make_parser().parse_with_database(arguments)
     patterns = Patterns(flags.names or ["*"])
-    rows, width = Spool(), len("NAME")
-    # Gathered first, so that a pager left open does not keep the database from the daemon.
+    rows, name_width, total = Spool(), len("NAME"), 0
+    entries: Counter[str] = Counter()
+    # The rows are gathered first, so that a pager left open does not keep the database from the daemon.
     with (
         open_database(flags.db) as database,
         Progress("reading", database.call("status")["entries"]) as progress,
     ):
-        policy = database.policy()
-        for question, entry in listing.answers(database, policy):
+        for owners, row in _read_rows(database, entries):
             progress.advance()
-            if patterns.matches(question.name):
-                rows.add(row := _row(question, entry, policy, time.time()))
-                width = max(width, min(len(row["name"]), _MAX_NAME_COLUMN))
+            total += 1
+            if not flags.names or any(map(patterns.matches, owners)):
+                rows.add(row)
+                name_width = max(name_width, min(len(row["name"]), _MAX_NAME_COLUMN))
     if flags.json:
         _print_json(rows)
-    else:
-        _print_table(rows, width)
+        return 0
+    if rows or not sys.stdout.isatty():
+        _print_table(rows, name_width)
+    sys.stdout.flush()
+    print(_summary(len(rows), total, entries), file=sys.stderr)
     return 0
 
 
-def _row(question: Question, entry: Entry, policy: Policy, now: float) -> dict[str, Any]:
-    data = [
-        data_to_text(record.type, record.data) for record in entry.answers if record.type == question.type
-    ]
-    return {
+def _read_rows(database: Database, entries: Counter[str]) -> Iterator[tuple[Sequence[bytes], Row]]:
+    """Each row, after the names that select it. Counts the entries by their sort as it goes."""
+    policy, last_key = database.policy(), None
+    for kind, key, question, entry in listing.everything(database, policy):
+        if key != last_key:
+            entries[_ENTRY_SORTS.get(key[:2], _ADDRESSES)] += 1
+            last_key = key
+        if question is None or entry is None:
+            owners = [question.name for question in keys.questions_at(key)]
+            yield owners, _bare_row(kind, names.to_text(owners[0]) if owners else ascii(key)[2:-1], [])
+        elif kind != listing.SHARED:
+            yield _entry_row(kind, question, entry, policy)
+    for kept in listing.kept(database):
+        fields = json.loads(kept.text)
+        about = sorted(map(names.to_text, kept.names), key=len) or [printable(str(fields.get("ip", "-")))]
+        described = f"{printable(str(fields.get('kind')))} entry about {' '.join(about)}"
+        yield kept.names, _bare_row("kept", about[0], [described])
+
+
+def _entry_row(kind: str, question: Question, entry: Entry, policy: Policy) -> tuple[list[bytes], Row]:
+    now = time.time()
+    data = [data_to_text(r.type, r.data) for r in entry.answers if r.type == question.type]
+    records = (entry.whole or entry).answers
+    aliases = [r.data.lower() for r in records if r.type == codes.CNAME != question.type and r.data]
+    result = "NXDOMAIN" if entry.nxdomain else "NODATA" if entry.negative else "NOERROR"
+    if kind == listing.UNANSWERED:
+        result = "UNANSWERED"
+    elif kind == listing.HIDDEN and not data and not entry.negative:
+        result = "INCOMPLETE"
+    freshness = "fresh" if now < policy.expiry(question, entry, now) else "stale"
+    return [question.name, *aliases], {
         "name": names.to_text(question.name),
         "type": codes.type_name(question.type),
         "class": codes.class_name(question.cls),
-        "result": "NXDOMAIN" if entry.nxdomain else "NODATA" if entry.negative else "NOERROR",
+        "result": result,
         "addresses" if keys.is_address(question) else "records": data,
+        "aliases": list(map(names.to_text, aliases)),
         "ttl": entry.ttl,
         "age": int(now - entry.learned_at),
-        "state": "fresh" if now < policy.expiry(question, entry, now) else "stale",
+        "state": {listing.ANSWER: freshness, listing.UNANSWERED: "failed"}.get(kind, kind),
         "secure": now < entry.secure_until,
     }
+
+
+def _bare_row(state: str, name: str, records: list[str]) -> Row:
+    """A row for what is no DNS answer. It has every key, so that scripts need no special case."""
+    unknown = {"type": "-", "class": "IN", "result": state.upper(), "records": records, "aliases": []}
+    return {"name": name, **unknown, "ttl": 0, "age": 0, "state": state, "secure": False}
 
 
 def _print_json(rows: Spool) -> None:
@@ -85,17 +136,41 @@ def _print_json(rows: Spool) -> None:
     print("\n]" if rows else "[]")
 
 
-def _print_table(rows: Spool, width: int) -> None:
-    line = f"{{:{width}}}  {{:6}}  {{:>5}}  {{:5}}  {{}}".format
-    print(line("NAME", "TYPE", "AGE", "STATE", "ANSWER"))
-    for batch in rows.batches():
-        for row in batch:
-            kind = row["type"] if row["class"] == "IN" else f"{row['class']} {row['type']}"
-            answer = ", ".join(row.get("addresses") or row.get("records") or [f"({row['result']})"])
-            print(line(row["name"], kind, _age(row["age"]), row["state"], answer))
+def _print_table(rows: Spool, name_width: int) -> None:
+    """On a terminal, a long name or answer goes on in its own column. In a pipe, a row is one line."""
+    room = shutil.get_terminal_size().columns - _OTHER_COLUMNS if sys.stdout.isatty() else None
+    if room is not None:
+        name_width = max(min(name_width, room // 2, room - _MIN_ANSWER_COLUMN), len("NAME"))
+    line = f"{{:{name_width}}}  {{:6}}  {{:>5}}  {{:7}}  {{}}".format
+    for cells in chain([_HEADINGS], (_cells(row) for batch in rows.batches() for row in batch)):
+        if room is None:
+            print(line(*cells))
+            continue
+        widths = (name_width, 6, 5, 7, max(room - name_width, len("ANSWER")))
+        folded = map(_fold, cells, widths)
+        for pieces in zip_longest(*folded, fillvalue=""):
+            print(line(*pieces).rstrip())
 
 
-def _age(seconds: int) -> str:
-    return next(
-        (f"{seconds // size}{unit}" for unit, size in _UNITS if abs(seconds) >= 2 * size), f"{seconds}s"
-    )
+def _fold(text: str, width: int) -> list[str]:
+    return [text] if len(text) <= width else textwrap.wrap(text, width, break_on_hyphens=False)
+
+
+def _cells(row: Row) -> tuple[str, ...]:
+    kind = row["type"] if row["class"] == "IN" else f"{row['class']} {row['type']}"
+    answer = ", ".join(row.get("addresses") or row.get("records") or [f"({row['result']})"])
+    if row["aliases"]:
+        answer += f" (via {', '.join(row['aliases'])})"
+    return row["name"], kind, "-" if row["type"] == "-" else format_age(row["age"]), row["state"], answer
+
+
+def _summary(shown: int, total: int, entries: Counter[str]) -> str:
+    """The line that squares the number of rows with the number of entries that `stats` gives."""
+    if not total:
+        return "The cache is empty."
+    rows = f"{total:,} {'row' if total == 1 else 'rows'}"
+    if shown < total:
+        return f"{shown:,} of {rows} matched."
+    sorts = " + ".join(f"{count:,} {sort}" for sort, count in entries.items())
+    counted = f"{entries.total():,} {'entry' if entries.total() == 1 else 'entries'}"
+    return f"{rows}, {counted}" + (f": {sorts}." if sorts else ".")

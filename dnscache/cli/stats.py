@@ -6,6 +6,7 @@ from typing import Any
 from dnscache.cli.database import DatabaseParser
 from dnscache.control.client import open_database
 from dnscache.errors import printable
+from dnscache.server.report import format_latency
 
 _OUTCOMES = {
     "fresh": "fresh hits",
@@ -55,8 +56,10 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, int | str]]:
     lines += [("max entries", status["max_entries"]), ("hit loop", status["hit_loop"])]
     lines += [(label, status["queries"][outcome]) for outcome, label in _OUTCOMES.items()]
     lines += [(name.replace("_", " "), status[name]) for name in (*_ALWAYS, *filter(status.get, _IF_ANY))]
+    # A daemon of an older release, not yet restarted after an upgrade, reports nothing as shed.
+    lines += [(f"shed ({reason})", count) for reason, count in status.get("shed", {}).items() if count]
     for server in status["upstreams"]:
-        latency = "not measured" if server["latency"] is None else f"{server['latency'] * 1000:,.1f} ms"
+        latency = format_latency(server["latency"])
         health = "" if server["answering"] else ", not answering"
         lines.append(("upstream latency", f"{latency} ({server['address']}{health})"))
     return lines
