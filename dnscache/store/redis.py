@@ -5,34 +5,25 @@ import contextlib
 import logging
 import os
 import re
-import socket
-import ssl
 import time
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
-from typing import Any, NamedTuple, cast
-from urllib.parse import urlsplit
+from typing import NamedTuple, cast
 
 import cbor2
-from redis import exceptions
-from redis.asyncio import Redis
 from redis.asyncio.client import PubSub
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
 from redis.exceptions import RedisError, ResponseError, WatchError
 
-from dnscache.errors import UserError
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
+from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, new_client, remedy_for
 
 log = logging.getLogger("dnscache")
 
 KEY_EXPIRY = 7 * 86400
-_CALL_TIMEOUT = 1.0
 _MIN_RECONNECT_PAUSE, _MAX_RECONNECT_PAUSE = 0.5, 60.0
 _CHECK_EVERY = 2.0  # While Redis is in use, the subscription is checked this often.
-_KEEPALIVE = {"TCP_KEEPIDLE": 15, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}  # The kernel's check, when it is not.
 _FOREVER = 1e9  # Older versions of redis-py take a timeout of None for the default timeout.
 _START_UP_WAIT = 0.2
 _MAX_UNWRITTEN = 10_000
@@ -40,19 +31,6 @@ _MAX_REFUSED_FLUSHES = 100
 _BATCH = 100
 # A daemon that validates must not learn from one that does not.
 _PLAIN, _VALIDATED = b"plain:", b"dnssec:"
-
-_CLUSTER_REMEDY = (
-    "give --shared-prefix a hash tag such as '{dnscache}:', and use the Cluster node that holds it"
-)
-_REMEDIES = {
-    exceptions.NoPermissionError: "give its user the ACL rules ~PREFIX* &PREFIXflush "
-    "+mget +set +del +scan +@transaction +publish +subscribe",
-    exceptions.ReadOnlyError: "it is a replica, so point --shared-cache at the primary",
-    exceptions.OutOfMemoryError: "it is full, so raise maxmemory or set maxmemory-policy to volatile-lru",
-    exceptions.ClusterCrossSlotError: _CLUSTER_REMEDY,
-    exceptions.MovedError: _CLUSTER_REMEDY,
-    exceptions.ClusterDownError: _CLUSTER_REMEDY,
-}
 
 Matches = Callable[[bytes], bool]
 
@@ -68,7 +46,7 @@ class RedisStore:
 
     def __init__(self, url: str, prefix: str, wait: float, is_validating: bool) -> None:
         self.on_flush: Callable[[list[str]], None] = lambda patterns: None
-        self._client = _new_client(url)
+        self._client = new_client(url)
         self._database = self._client.connection_pool.connection_kwargs.get("db", 0)
         self._prefix = prefix.encode()
         self._own_prefix = self._prefix + (_VALIDATED if is_validating else _PLAIN)
@@ -162,7 +140,7 @@ class RedisStore:
                 self._has_tried.set()
                 if not self._is_reported_down:
                     self._is_reported_down = True
-                    cause = _describe(errors.exceptions[0])
+                    cause = describe_failure(errors.exceptions[0])
                     log.warning("the shared cache is unavailable, so it is skipped: %s", cause)
             finally:
                 with contextlib.suppress(RedisError, OSError):
@@ -195,7 +173,7 @@ class RedisStore:
         self._was_used.clear()
         self._has_heard.clear()
         await subscription.subscribe(self._channel)
-        if not await _wait_for(self._has_heard, _CALL_TIMEOUT):
+        if not await _wait_for(self._has_heard, CALL_TIMEOUT):
             raise TimeoutError
 
     async def _listen(self, subscription: PubSub) -> None:
@@ -319,53 +297,14 @@ class RedisStore:
         return True
 
     def _report_refusal(self, what: str, error: ResponseError) -> None:
-        """Once for each function and cause. The error's own text is never logged: it may quote a name."""
-        line = f"{what}: {_REMEDIES.get(type(error), 'see that it is healthy and has no command disabled')}"
+        """Log once for each function and cause."""
+        line = f"the shared cache refuses {what}: {remedy_for(error, self._prefix.decode())}"
         if line not in self._reported_refusals:
             self._reported_refusals.add(line)
-            log.warning("the shared cache refuses %s", line.replace("PREFIX", self._prefix.decode()))
+            log.warning("%s", line)
 
 
 _IDENTITY = b"\0#identity"
-
-
-def _new_client(url: str) -> Redis:
-    """A client that has not connected yet. Raises UserError."""
-    options: dict[str, Any] = {"socket_timeout": _CALL_TIMEOUT, "socket_connect_timeout": _CALL_TIMEOUT}
-    try:
-        parts = urlsplit(url)
-        if parts.scheme != "unix":
-            if "@" in parts.path + parts.fragment:
-                raise ValueError("a part of the password would be taken for the host and port")
-            timers = {
-                getattr(socket, name): value for name, value in _KEEPALIVE.items() if hasattr(socket, name)
-            }
-            options |= {"socket_keepalive": True, "socket_keepalive_options": timers}
-        client: Redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **options)
-        client.connection_pool.make_connection()  # This finds unknown parameters.
-    except (RedisError, TypeError, ValueError):
-        # The library's message may quote a part of the password.
-        raise UserError(
-            "--shared-cache: write it like redis://[[USER]:PASSWORD@]HOST[:PORT][/NUMBER], "
-            "with a password's punctuation percent-encoded"
-        ) from None
-    return client
-
-
-def _describe(error: BaseException) -> str:
-    """Why a connection failed, in words that quote nothing from the URL."""
-    if isinstance(error, exceptions.AuthenticationError):
-        return "it did not accept the user name and password"
-    if isinstance(error, ResponseError):
-        return "it refused the login or the database number (a Cluster has only database 0)"
-    if isinstance(error, TimeoutError | exceptions.TimeoutError):
-        return "it does not answer"
-    cause = error.__context__ if isinstance(error, RedisError) else error
-    if isinstance(cause, ssl.SSLError | socket.gaierror):
-        return str(cause)
-    if isinstance(cause, OSError) and cause.errno:
-        return os.strerror(cause.errno)
-    return "it closed the connection, or is not ready"
 
 
 def _mentions(key: bytes, value: bytes | None, matches: Matches) -> bool:

@@ -13,7 +13,7 @@ import pytest
 
 from dnscache.cache.patterns import Patterns
 from dnscache.errors import UserError
-from dnscache.store import redis
+from dnscache.store import redis, redis_client
 from dnscache.store.redis import RedisStore
 from tests.support.certificates import Authority
 from tests.support.daemon import eventually
@@ -194,7 +194,7 @@ async def test_a_subscription_that_a_proxy_has_lost_is_replaced_on_use(server, m
 
 
 async def test_a_dead_link_is_noticed_while_idle(server, monkeypatch, caplog):
-    monkeypatch.setattr(redis, "_KEEPALIVE", dict.fromkeys(redis._KEEPALIVE, 1))
+    monkeypatch.setattr(redis_client, "_KEEPALIVE", dict.fromkeys(redis_client._KEEPALIVE, 1))
     set_link = [need_tool("ip"), "link", "set", "lo"]
     async with running() as store:
         subprocess.run([*set_link, "down"], check=True)
