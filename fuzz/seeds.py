@@ -5,6 +5,7 @@ from pathlib import Path
 import cbor2
 import dns.edns
 
+from tests.formats.samples import SAMPLES
 from tests.support.upstream import SOA, response
 from tests.support.world import query
 
@@ -38,11 +39,14 @@ SEEDS = {
     "hit_loop": [message.to_wire() for message in _QUERIES],
     "record": [cbor2.dumps({"a4": _FAMILY, "a6": None}), cbor2.dumps(_ENTRY)],
     "imported": [path.read_bytes() for path in sorted(Path("tests/data").glob("[pe]*/*"))],
-    "hosts": [b"# c\n127.0.0.1 localhost a.test\r\nfe80::1%lo0\tb\xc3\xbc.test # d\n"],
-    "zone": [_ZONE],
+    "hosts": [
+        b"# c\n127.0.0.1 localhost a.test\r\nfe80::1%lo0\tb\xc3\xbc.test # d\n",
+        b"! c\n||test^\n@@|a.test^$important\n*.w.test\nb.test",
+    ],
+    "zone": [_ZONE, b"$GENERATE 1-3/2 a${1,3,n} PTR b$.", *(f"a. {sample}".encode() for sample in SAMPLES)],
     "anchors": [b". 60 IN DS 20326 8 2 " + b"ab" * 32 + b"\ntest. IN DNSKEY 257 3 15 " + b"A" * 43 + b"=\n"],
     "config": [
         Path("dnscache.example.toml").read_bytes().replace(b"\n#", b"\n"),
-        b'min-ttl = "1m"\nroute = ["lan=tls://a:1#b"]\nproxy = "socks5://a:b@[::1]:1"',
+        b'min-ttl = "1m"\nroute = ["lan,10.0.0.0/9=tls://a:1#b"]\nproxy = "socks5://a:b@[::1]:1"',
     ],
 }

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import io
+import logging
 import os
 import socket
 import sys
@@ -11,9 +12,9 @@ from functools import cache
 import atheris
 
 with atheris.instrument_imports(include=["dnscache"]):
-    from dnscache.cache import imported
     from dnscache.cache.cache import Cache
     from dnscache.cache.extract import extract
+    from dnscache.cache.imported import apply_all
     from dnscache.cache.policy import Policy, can_cache
     from dnscache.config import sources
     from dnscache.dnssec.anchors import load_anchors
@@ -21,11 +22,12 @@ with atheris.instrument_imports(include=["dnscache"]):
     from dnscache.formats import zone as _zone_reader  # noqa: F401
     from dnscache.formats.importing import read_entries
     from dnscache.formats.local_files import load_local_data
+    from dnscache.formats.messages import message_to_text
     from dnscache.formats.packet_cache.layout import fields_of
     from dnscache.formats.packet_cache.writer import Export
     from dnscache.hits import loop as hits
-    from dnscache.hits.ready import DictTable, Ready, key_for
-    from dnscache.records.render import message_to_text
+    from dnscache.hits.ready import key_for
+    from dnscache.hits.table import AddressRun, PythonTable, Ready
     from dnscache.store import record as stored
     from dnscache.store.bounded import BoundedStore
     from dnscache.wire.build import pack
@@ -68,10 +70,12 @@ def _hit_loop_bench():
     server.setblocking(False)
     client.connect(server.getsockname())
     client.settimeout(5)
-    loops = [(hits.serve, DictTable()), (compiled.serve, compiled.Table())]
+    loops = [(hits.serve, PythonTable()), (compiled.serve, compiled.Table())]
     for _, table in loops:
         for seed in SEEDS["hit_loop"]:
-            table[key_for(seed)[0]] = Ready((seed[2:], b"tail"), NOW, NOW + 9, NOW + 9, seed)
+            table.put(
+                key_for(seed)[0], Ready(seed + bytes(8), [len(seed)], AddressRun(), NOW, NOW + 9, NOW + 9)
+            )
     return server, client, loops
 
 
@@ -80,19 +84,22 @@ def hit_loop(data):
     server, client, loops = _hit_loop_bench()
     found, results = key_for(data), []
     is_added = (
-        found and len(data) % 3 == 0 and found[1] < 260 and len(data) < 300 and found[0] not in loops[0][1]
+        found
+        and len(data) % 3 == 0
+        and found[1] < 260
+        and len(data) < 300
+        and found[0] not in loops[0][1].replies
     )
     for serve, table in loops:
         if is_added:
-            table[found[0]] = Ready(
-                (data[2:], *data[:40].split(b"\1")), NOW, NOW + 1, NOW + data[0] + 1, data
-            )
-            table.unmark(found[0])
+            records = b"".join(bytes(12) + bytes([n] * 4) for n in range(3))
+            ttls, run = [len(data) + 6, len(data) + 22, len(data) + 38], AddressRun(len(data) + 12, 3, 4)
+            table.put(found[0], Ready(data + records, ttls, run, NOW, NOW + 1, NOW + data[0] + 1))
         client.send(data)
-        fresh, stale, others = serve(server, len(data) % 2, table, {"127.0.0.1", b"\x7f\0\0\1"}, {}, NOW)
-        results.append((fresh, stale, others, others or client.recv(65535)))
-        if is_added:
-            del table[found[0]]
+        fresh, stale, others = serve(server, len(data) % 2, table, {"127.0.0.1", b"\x7f\0\0\1"}, NOW)
+        results.append(
+            (fresh, stale, others, others or client.recv(65535), is_added and table.remove(found[0]))
+        )
     assert results[0] == results[1]
 
 
@@ -107,7 +114,7 @@ def record(data):
 def _import(data):
     store = BoundedStore(DictStore())
     for batch in read_entries(io.BytesIO(data), "file", lambda text: None, NOW, max_size=1 << 20).batches():
-        imported.apply_all(Cache(store, Policy()), batch, False, NOW)
+        apply_all(Cache(store, Policy()), batch, False, NOW)
     Export(store, Policy()).write(exported := io.BytesIO())
     return exported.getvalue()
 
@@ -147,5 +154,6 @@ def config(data):
         sources.from_file(as_file(data))
 
 
+logging.disable()
 atheris.Setup([sys.argv[0], *sys.argv[2:]], globals()[sys.argv[1]])
 atheris.Fuzz()

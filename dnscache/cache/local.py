@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -19,9 +20,44 @@ _MAX_NODE_SIZE = codes.MAX_MESSAGE_SIZE - 1024  # Leaves room for the header, th
 # The type, TTL and data of each record of a name. The name is left out so that names can share a node.
 _Entry = tuple[int, int, bytes]
 _Node = tuple[_Entry, ...]
+_BLOCKED: _Node = ((codes.A, DEFAULT_TTL, bytes(4)),)
+_NO_ADDRESS = {*_BLOCKED, (codes.AAAA, DEFAULT_TTL, bytes(16))}
+
+
+class Rule(IntEnum):
+    """What a block list says about a name. Of the rules that cover a name, the highest wins."""
+
+    NONE = 0
+    BLOCK = 1
+    ALLOW = 2
+    IMPORTANT_BLOCK = 3
+    IMPORTANT_ALLOW = 4
+
+
+class BlockRules:
+    """The lines of block lists that give no address."""
+
+    def __init__(self) -> None:
+        self._names: dict[bytes, Rule] = {}
+        self._subtrees: dict[bytes, Rule] = {}
+
+    def __len__(self) -> int:
+        return len(self._names) + len(self._subtrees)
+
+    def add(self, name: bytes, rule: Rule, covers_subtree: bool) -> None:
+        """Add a rule for one name, or for a name and all below it."""
+        rules, name = self._subtrees if covers_subtree else self._names, name.lower()
+        rules[name] = max(rule, rules.get(name, rule))
+
+    def rule_for(self, name: bytes) -> Rule:
+        """Return the rule that decides about a lower-case name."""
+        above = (self._subtrees.get(suffix, Rule.NONE) for suffix in suffixes(name))
+        return max(self._names.get(name, Rule.NONE), *above)
 
 
 class LocalAnswer(NamedTuple):
+    """The parts of a reply that come from local data."""
+
     rcode: int
     answers: Sequence[Record] = ()
     authority: Sequence[Record] = ()
@@ -31,19 +67,17 @@ class LocalAnswer(NamedTuple):
 class LocalData:
     """Made by LocalDataBuilder, and never changed. Names in questions must be in lower case."""
 
-    def __init__(self, classes: Mapping[int, dict[bytes, _Node]] | None = None) -> None:
-        classes = classes or {}
-        self._size = sum(map(len, classes.values()))
-        self._trees = {cls: _Tree(cls, nodes) for cls, nodes in classes.items()}
-        if IN in self._trees:
-            self._trees[codes.CLASSES["ANY"]] = self._trees[IN]
+    def __init__(self, classes: Mapping[int, dict[bytes, _Node]], rules: BlockRules) -> None:
+        self._size = sum(map(len, classes.values())) + len(rules)
+        self._trees = {cls: _Tree(cls, nodes) for cls, nodes in classes.items() if cls != IN}
+        self._trees[IN] = self._trees[codes.CLASSES["ANY"]] = _Tree(IN, classes.get(IN, {}), rules or None)
 
     def __len__(self) -> int:
-        """The names that have records, once for each class."""
+        """Count the names that have records, once for each class, and the block rules."""
         return self._size
 
     def answer(self, question: Question) -> LocalAnswer | None:
-        """None if the name is not local."""
+        """Return the answer, or None if the name is not local."""
         name, kind, cls = question
         tree = self._trees.get(cls)
         answer = tree.answer(name, kind) if tree else None
@@ -59,11 +93,14 @@ class LocalData:
 
 
 class LocalDataBuilder:
+    """Collects what the readers of hosts and zone files find."""
+
     def __init__(self) -> None:
+        self.rules = BlockRules()
         self._classes: defaultdict[int, dict[bytes, _Node]] = defaultdict(dict)
 
     def add(self, name: bytes, kind: int, cls: int, ttl: int, data: bytes) -> None:
-        """Raises ValueError if the record cannot stand beside the others of its name."""
+        """Add a record. Raises ValueError if it cannot stand beside the others of its name."""
         nodes = self._classes[cls]
         name = name.lower()
         try:
@@ -72,12 +109,12 @@ class LocalDataBuilder:
             raise ValueError(f"{to_text(name)} {error}") from None
 
     def has(self, name: bytes, cls: int) -> bool:
+        """Whether a lower-case name has records yet."""
         return name in self._classes[cls]
 
     def build(self) -> LocalData:
-        """Hands the records over, which leaves the builder empty."""
-        classes, self._classes = self._classes, defaultdict(dict)
-        return LocalData(classes)
+        """Hand the records over. The builder must not be used afterwards."""
+        return LocalData(self._classes, self.rules)
 
 
 @lru_cache(maxsize=256)  # Gives all the names of a block list the same node.
@@ -106,8 +143,9 @@ def _extended(node: _Node, kind: int, ttl: int, data: bytes) -> _Node:
 class _Tree:
     """The names of one class."""
 
-    def __init__(self, cls: int, nodes: dict[bytes, _Node]) -> None:
+    def __init__(self, cls: int, nodes: dict[bytes, _Node], rules: BlockRules | None = None) -> None:
         self._cls = cls
+        self._rules = rules
         self._nodes = nodes
         self._negative_soas: dict[bytes, Record] = {}
         self._covering: set[bytes] = set()  # Everything below these names is local.
@@ -141,19 +179,28 @@ class _Tree:
     def _step(self, name: bytes, kind: int) -> LocalAnswer | None:
         """The answer up to the first alias."""
         node = self._nodes.get(name)
-        if node is None:
-            if not self._covering or (encloser := self._encloser(name)) is None:
-                return None
+        if node is None and self._covering and (encloser := self._encloser(name)):
             if redirections := self.rrset(encloser, DNAME):
                 return _redirect(name, kind, redirections[0])
             node = self._nodes.get(WILDCARD + encloser)
             if node is None:
                 return LocalAnswer(NXDOMAIN, authority=self._authority(name))
+        if (node := self._after_rules(name, node)) is None:
+            return None
         if records := self._records(name, node, kind):
             return LocalAnswer(NOERROR, records)
         if aliases := self._records(name, node, CNAME):
             return LocalAnswer(NOERROR, aliases, follow=aliases[0].data.lower())
         return LocalAnswer(NOERROR, authority=self._authority(name))
+
+    def _after_rules(self, name: bytes, node: _Node | None) -> _Node | None:
+        """Apply the block rules. They never override a zone, or a name that has a real address."""
+        if self._rules is None or self._authority(name) or (node and not _NO_ADDRESS.issuperset(node)):
+            return node
+        rule = self._rules.rule_for(name)
+        if rule in (Rule.ALLOW, Rule.IMPORTANT_ALLOW):
+            return None
+        return node or (None if rule is Rule.NONE else _BLOCKED)
 
     def _encloser(self, missing: bytes) -> bytes | None:
         """The ancestor whose wildcard or DNAME, if it has one, answers for a name that has no node."""

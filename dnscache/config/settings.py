@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
+from functools import partial
 from typing import Any
 
 from dnscache.cache.policy import MAX_TTL, Policy
 from dnscache.config import values
+from dnscache.hits.ready import DEFAULT_MEMORY
 from dnscache.networks import Network
-from dnscache.transport.endpoint import Address, Endpoint, parse_address, parse_endpoints
+from dnscache.transport.endpoint import Address, Endpoint, parse_address
 from dnscache.transport.proxy import Proxy, parse_proxy
 from dnscache.wire.codes import parse_class, parse_type
 
@@ -18,22 +20,25 @@ SHARED, OBSERVING, RUNNING = "shared cache", "observing", "running"
 DEFAULT_MAX_ENTRIES = 1_000_000
 DEFAULT_TIMEOUT = 10
 DEFAULT_GONE_AFTER = 86400
-DEFAULT_MEMORY = 48 << 20
 
 
 @dataclass(frozen=True)
 class Option:
+    """How one setting is written and read."""
+
     group: str
     metavar: str | None  # None for a switch.
-    parse: Callable[[str], Any]
+    parse: Callable[..., Any]  # For an option that repeats, it may return a list of values.
     help: str
     short: str | None = None
     repeats: bool = False
-    is_list: bool = False  # One value may hold several, separated by commas.
+    is_list: bool = False  # One value may hold several, separated by commas or spaces.
+    choices: tuple[str, ...] = ()
 
     @property
-    def is_number(self) -> bool:
-        return self.metavar in ("SECONDS", "N")
+    def is_path(self) -> bool:
+        """Whether the value names a file or folder. Then `parse` also takes the folder to start from."""
+        return self.parse in (values.path, values.zone)
 
 
 def _option(default: Any, *details: Any, **more: Any) -> Any:
@@ -44,6 +49,10 @@ def _switch(group: str, text: str, short: str | None = None) -> Any:
     return _option(False, group, None, values.switch, text, short)
 
 
+def _choice(group: str, metavar: str, choices: tuple[str, ...], text: str) -> Any:
+    return _option(choices[0], group, metavar, partial(values.choice, choices=choices), text, choices=choices)
+
+
 def _repeated(*details: Any, **more: Any) -> Any:
     return _option((), *details, repeats=True, **more)
 
@@ -51,11 +60,13 @@ def _repeated(*details: Any, **more: Any) -> Any:
 # fmt: off
 @dataclass(frozen=True, repr=False)  # A repr would show passwords.
 class Settings:
+    """The value of every setting."""
+
     listen: tuple[Address, ...] = _option(
         (), ARGUMENTS, "LISTEN", values.addresses,
         "where to serve, comma-separated: 127.0.0.1:53, [::1]:53 or a bare IP")
     upstream: tuple[Endpoint, ...] = _option(
-        (), ARGUMENTS, "UPSTREAM", parse_endpoints,
+        (), ARGUMENTS, "UPSTREAM", values.endpoints,
         "whom to ask, comma-separated: IP[:PORT], udp://, tcp://, tls://HOST[:PORT][#NAME], https:// or quic://")
     db: str = _option(
         "", ARGUMENTS, "DB", values.path,
@@ -66,7 +77,7 @@ class Settings:
         "answers stay fresh at least this long")
     max_ttl: int = _option(
         MAX_TTL, TTLS, "SECONDS", values.ttl,
-        "answers stay fresh at most this long")
+        "answers stay fresh at most this long (default: no limit)")
     neg_ttl: int = _option(
         30, TTLS, "SECONDS", values.ttl,
         "how long a missing address stays fresh")
@@ -82,7 +93,7 @@ class Settings:
 
     delete: tuple[str, ...] = _repeated(
         CACHE, "NAME", values.pattern,
-        "forget this name before starting", short="-D")
+        "forget this name before starting", short="-D", is_list=True)
     max_entries: int = _option(
         DEFAULT_MAX_ENTRIES, CACHE, "N", values.count(),
         "keep at most this many entries on disk")
@@ -118,8 +129,8 @@ class Settings:
         CLIENTS,
         "drop private and loopback addresses from answers for public names")
     deny_names: tuple[bytes, ...] = _repeated(
-        CLIENTS, "SUFFIX", values.suffix,
-        "answer NXDOMAIN for these names and all below them, without asking anyone", is_list=True)
+        CLIENTS, "SUFFIX", values.suffixes,
+        "answer NXDOMAIN for these names and all below them, without asking anyone")
     deny_types: tuple[int, ...] = _repeated(
         CLIENTS, "TYPES", parse_type,
         "give an empty answer for these types, without asking anyone: a list like AAAA,HTTPS", is_list=True)
@@ -128,8 +139,8 @@ class Settings:
         DEFAULT_TIMEOUT, UPSTREAM, "SECONDS", values.positive_duration,
         "give up on an unknown name after this long")
     route: tuple[tuple[bytes, tuple[Endpoint, ...]], ...] = _repeated(
-        UPSTREAM, "SUFFIX=UPSTREAM", values.route,
-        "send these names to this upstream and no other")
+        UPSTREAM, "SUFFIX=UPSTREAM", values.routes,
+        "send these names, or the reverse names of these networks, to this upstream and no other")
     proxy: Proxy | None = _option(
         None, UPSTREAM, "URL", parse_proxy,
         "reach tcp, tls and https upstreams through socks5://[USER:PASS@]HOST:PORT")
@@ -139,8 +150,8 @@ class Settings:
     ca_file: str | None = _option(
         None, UPSTREAM, "FILE", values.path,
         "trust these certificate authorities in place of the system's")
-    upstream_socket: str = _option(
-        "auto", UPSTREAM, "MODE", values.choice("auto", "shared", "random"),
+    upstream_socket: str = _choice(
+        UPSTREAM, "MODE", ("auto", "shared", "random"),
         "send UDP from the listening socket (shared) or from random ports (random); auto shares on loopback")
     wait_duplicates: float = _option(
         0, UPSTREAM, "SECONDS", values.duration,
@@ -158,9 +169,9 @@ class Settings:
 
     hosts: tuple[str, ...] = _repeated(
         LOCAL, "FILE", values.path,
-        "answer from this hosts file; SIGHUP reloads it")
+        "answer from this hosts file or block list; SIGHUP reloads it")
     zone: tuple[str, ...] = _repeated(
-        LOCAL, "FILE", values.path,
+        LOCAL, "[ORIGIN=]FILE", values.zone,
         "answer from this zone file; SIGHUP reloads it")
 
     dnssec: bool = _switch(
@@ -170,8 +181,8 @@ class Settings:
         None, DNSSEC, "FILE", values.path,
         "DS or DNSKEY records to trust in place of the root's")
     insecure: tuple[bytes, ...] = _repeated(
-        DNSSEC, "SUFFIX", values.suffix,
-        "do not validate these names: a time server, or a zone that is broken", is_list=True)
+        DNSSEC, "SUFFIX", values.suffixes,
+        "do not validate these names: a time server, or a zone that is broken")
 
     shared_cache: str | None = _option(
         None, SHARED, "URL", values.redis_url,
@@ -194,10 +205,10 @@ class Settings:
         "serve /metrics for Prometheus here")
 
     user: str | None = _option(
-        None, RUNNING, "NAME", str,
+        None, RUNNING, "NAME", values.user_name,
         "become this user once the ports are bound")
-    hit_loop: str = _option(
-        "auto", RUNNING, "KIND", values.choice("auto", "compiled", "python"),
+    hit_loop: str = _choice(
+        RUNNING, "KIND", ("auto", "compiled", "python"),
         "which loop answers cache hits: compiled, python, or auto for the compiled one if it was built")
     # fmt: on
 
@@ -221,5 +232,5 @@ OPTIONS: dict[str, Option] = {setting.name: setting.metadata["option"] for setti
 
 
 def key_of(name: str) -> str:
-    """As written in a file, and after the two dashes of a flag."""
+    """Return a setting's name as it is written in a file, and after the two dashes of a flag."""
     return name.replace("_", "-")

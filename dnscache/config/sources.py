@@ -3,30 +3,47 @@
 import argparse
 import logging
 import os
+import re
 import shlex
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from dnscache import units
 from dnscache.config import values
 from dnscache.config.settings import ARGUMENTS, OPTIONS, Option, Settings, key_of
 from dnscache.errors import UserError, printable
+from dnscache.textfile import NOT_TEXT, UNDECODED, quoted, read_text, shortened
 
 log = logging.getLogger("dnscache")
 
 PREFIX = "DNSCACHE_"
 CONFIG_VARIABLE = f"{PREFIX}CONFIG"
 
+# tomllib needs gigabytes for a few thousand nested keys. A configuration has no nesting to speak of.
+_MAX_NESTING_MARKS = 200
+_STRING_OR_COMMENT = re.compile(
+    r'(?s)"{3}(?:[^"\\]|\\.|"{1,2}[^"\\]|"{1,2}\\.)*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
+    r"|'{3}.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*"
+)
+# A login, a password parameter, or something other than a port after the colon that follows a word.
+_MAY_HOLD_PASSWORD = re.compile(
+    r"(?i)@|pass\w{0,9}=|(?:^|[/=,\s])(?:[a-z][\w.%-]{0,255})?:(?!//|[0-9a-f]{0,4}:|[0-9]{1,5}(?:$|[/#,\s]))"
+)
+_FORMATS = {"SECONDS": units.format_duration, "SIZE": units.format_size}
+
 
 def describe(name: str) -> str:
-    """The help text of a setting."""
+    """Return the help text of a setting, with its default as a person would write it."""
     option, default = OPTIONS[name], getattr(Settings, name)
     if option.repeats:
         return f"{option.help} (repeatable)"
-    has_default = option.metavar and option.group != ARGUMENTS and default is not None
-    return f"{option.help} (default: {default})" if has_default else option.help
+    if option.metavar is None or option.group == ARGUMENTS or default is None or "(default" in option.help:
+        return option.help
+    return f"{option.help} (default: {_FORMATS.get(option.metavar, str)(default)})"
 
 
 def add_flag(parser: argparse._ActionsContainer, name: str, text: str | None = None) -> None:
+    """Add a setting to a parser, with its own help text unless `text` is given."""
     option = OPTIONS[name]
     flags = [*filter(None, [option.short]), f"--{key_of(name)}"]
     text = text or describe(name)
@@ -41,6 +58,7 @@ def add_flag(parser: argparse._ActionsContainer, name: str, text: str | None = N
 
 
 def from_flags(flags: argparse.Namespace, names: Iterable[str] = OPTIONS) -> dict[str, Any]:
+    """Return the settings that were given on the command line."""
     found = {}
     for name in names:
         if (given := getattr(flags, name)) is not None:
@@ -51,10 +69,11 @@ def from_flags(flags: argparse.Namespace, names: Iterable[str] = OPTIONS) -> dic
 
 
 def from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
+    """Return the settings that DNSCACHE_ variables give. An empty variable counts as unset."""
     variables = {PREFIX + name.upper(): name for name in OPTIONS}
     found = {}
     for variable, text in environment.items():
-        if variable in variables and text:
+        if variable in variables and text.strip():
             option = OPTIONS[variables[variable]]
             try:
                 texts = shlex.split(text) if option.repeats else [text]
@@ -70,42 +89,34 @@ def from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
 
 
 def from_file(path: str) -> dict[str, Any]:
-    import tomllib
-
-    from dnscache.textfile import read_text
-
-    try:
-        table = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise UserError(f"{path} is not valid TOML: {error}") from None
-    except RecursionError:
-        raise UserError(f"{path} is nested too deeply to be a configuration") from None
+    """Return the settings of a TOML file. Paths in it are relative to the file."""
     found = {}
-    for key, value in table.items():
-        name = key.lower().replace("-", "_")
+    for key, value in _read_toml(path).items():
+        name = key.strip().lower().replace("-", "_")
         if name not in OPTIONS:
             nearest = _nearest(name, OPTIONS, cutoff=0.5)
             advice = f"did you mean {key_of(nearest)!r}?" if nearest else "the keys are named as the flags"
-            raise UserError(f"{path}: unknown key {key!r}: {advice}")
+            raise UserError(f"{path}: unknown key {_without_password(quoted(key), key)}: {advice}")
         if name in found:
             raise UserError(f"{path}: {key_of(name)!r} is set twice")
-        option, source = OPTIONS[name], f"{path}: {key}"
+        source = f"{path}: {key.strip()}"
         texts = _as_texts(name, value, source)
-        if option.parse is values.path:
-            folder = os.path.dirname(path)
-            texts = [
-                text if text in ("", "-") else os.path.join(folder, os.path.expanduser(text))
-                for text in texts
-            ]
-        found[name] = _parse(option, texts, source)
+        if UNDECODED.search("".join(texts)):
+            raise UserError(f"{source}: {NOT_TEXT}")
+        found[name] = _parse(OPTIONS[name], texts, source, os.path.dirname(path))
     return found
 
 
+def find_database(config: str | None, environment: Mapping[str, str]) -> str | None:
+    """Return the database folder that a daemon with this --config and these variables would use."""
+    found = from_environment({f"{PREFIX}DB": environment.get(f"{PREFIX}DB", "")})
+    return (found or _from_named_file(config, environment)).get("db")
+
+
 def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
-    path = flags.config or environment.get(CONFIG_VARIABLE)
-    settings = Settings(
-        **(from_file(path) if path else {}) | from_environment(environment) | from_flags(flags)
-    )
+    """Join the three sources, and check that the settings fit together. Raises UserError."""
+    given = _from_named_file(flags.config, environment) | from_environment(environment) | from_flags(flags)
+    settings = Settings(**given)
     if settings.min_ttl > settings.max_ttl:
         raise UserError(
             f"--min-ttl ({settings.min_ttl}) is above --max-ttl ({settings.max_ttl}): "
@@ -118,20 +129,56 @@ def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
     ):
         if getattr(settings, dependent) and not getattr(settings, needed):
             raise UserError(f"--{key_of(dependent)} does nothing alone: add --{key_of(needed)}")
+    if settings.tor_password_file and not os.path.exists(settings.tor_password_file):
+        # The message leaves out the path, which may be the password itself.
+        raise UserError("--tor-password-file: cannot find the file: give its path, not the password")
     return settings
 
 
-def _parse(option: Option, texts: list[str], source: str) -> Any:
-    if option.is_list:
-        texts = [part.strip() for text in texts for part in text.split(",") if part.strip()]
+def _from_named_file(config: str | None, environment: Mapping[str, str]) -> dict[str, Any]:
+    text = config or environment.get(CONFIG_VARIABLE, "")
+    if not text.strip():
+        return {}
+    return from_file(_parse(OPTIONS["db"], [text], "--config" if config else CONFIG_VARIABLE))
+
+
+def _read_toml(path: str) -> dict[str, Any]:
+    import tomllib
+
+    text = read_text(path, "replace")
+    if sum(map(_STRING_OR_COMMENT.sub("", text).count, ".[{")) > _MAX_NESTING_MARKS:
+        raise UserError(f"{path} has too many dots and brackets outside its strings to be a configuration")
     try:
-        parsed = tuple(option.parse(text) for text in texts)
+        return tomllib.loads(text)
     except ValueError as error:
-        raise UserError(f"{source}: {error}") from None
-    return parsed if option.repeats else parsed[0]
+        cause = shortened(_without_password(str(error), str(error).partition("'")[2]))
+        raise UserError(f"{path} is not valid TOML: {cause}") from None
+
+
+def _parse(option: Option, texts: list[str], source: str, folder: str = "") -> Any:
+    """Read the texts that one source gives for one setting. Raises UserError."""
+    found: list[Any] = []
+    for text in texts:
+        try:
+            for part in values.split_list(text) if option.is_list else [text]:
+                value = option.parse(part, folder) if option.is_path else option.parse(part.strip())
+                found += value if isinstance(value, list) else [value]
+        except ValueError as error:
+            raise UserError(
+                f"{source}: {shortened(_without_password(str(error), ' '.join(texts)))}"
+            ) from None
+    return tuple(found) if option.repeats else found[0]
+
+
+def _without_password(message: str, typed: str) -> str:
+    """Take all that a message quotes out of it, if what was typed looks as if it holds a password."""
+    if not _MAY_HOLD_PASSWORD.search(typed):
+        return message
+    return re.sub(r"""(?s)(?<!\w)['"].*['"]""", "'***'", message)
 
 
 def _as_texts(name: str, value: object, source: str) -> list[str]:
+    """Turn a TOML value into the texts that flags would give."""
     option = OPTIONS[name]
     if option.metavar is None:
         if isinstance(value, bool):
@@ -139,7 +186,7 @@ def _as_texts(name: str, value: object, source: str) -> list[str]:
         expected = "true or false, with no quotes"
     elif isinstance(value, str):
         return [value]
-    elif option.is_number:
+    elif option.metavar in ("SECONDS", "N", "SIZE"):
         if type(value) in (int, float):
             return [str(value)]
         expected = "a number" + (' or a string like "15m"' if option.metavar == "SECONDS" else "")

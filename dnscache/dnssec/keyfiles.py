@@ -15,8 +15,11 @@ from dns.rdtypes.dnskeybase import Flag
 from dnscache.dnssec import crypto
 from dnscache.dnssec.errors import DnssecError
 from dnscache.dnssec.keys import ALGORITHMS, SigningKey
-from dnscache.dnssec.zonefile import read_entries, read_file
+from dnscache.dnssec.zonefile import read_entries
+from dnscache.errors import UserError
+from dnscache.textfile import read_text
 
+_MAX_PRIVATE_FILE_SIZE = 16 << 10  # Five times that of the largest RSA key.
 _CURVES = {13: ec.SECP256R1(), 14: ec.SECP384R1()}
 _ALGORITHM_NAMES = {number: name for name, number in ALGORITHMS.items()}
 
@@ -110,9 +113,13 @@ def _read_public(path: str) -> tuple[dns.name.Name, DNSKEY]:
 
 
 def _read_fields(path: str) -> dict[str, str]:
+    try:
+        text = read_text(path, "replace", _MAX_PRIVATE_FILE_SIZE)
+    except UserError as error:
+        raise DnssecError(str(error)) from error
     fields: dict[str, str] = {}
     name = ""
-    for line in read_file(path).splitlines():
+    for line in text.split("\n"):
         line = line.partition(";")[0]
         if ":" in line:
             name, line = line.split(":", 1)

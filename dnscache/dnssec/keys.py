@@ -12,6 +12,7 @@ from dns.rdtypes.dnskeybase import Flag
 
 from dnscache.dnssec import crypto
 from dnscache.dnssec.errors import DnssecError
+from dnscache.formats.records import to_name
 from dnscache.wire import names
 
 ALGORITHMS = {"RSASHA256": 8, "RSASHA512": 10, "ECDSAP256SHA256": 13, "ECDSAP384SHA384": 14, "ED25519": 15}
@@ -33,10 +34,12 @@ class SigningKey:
 
     @property
     def tag(self) -> int:
+        """The number by which RRSIG and DS records refer to this key."""
         return key_tag(self.dnskey)
 
     @property
     def is_ksk(self) -> bool:
+        """Whether this is a key-signing key."""
         return bool(self.dnskey.flags & Flag.SEP)
 
     def to_rrset(self, ttl: int = DEFAULT_TTL) -> dns.rrset.RRset:
@@ -53,7 +56,7 @@ def generate_key(
 ) -> SigningKey:
     """A new zone-signing key, or a key-signing key. `bits` is for RSA: 1024 to 4096, by default 2048."""
     owner = parse_name(zone) if isinstance(zone, str) else zone.derelativize(dns.name.root)
-    number = parse_algorithm(algorithm)
+    number = _choose(algorithm, ALGORITHMS, _SHORT_NAMES, "algorithm")
     key_class: Any = crypto.private_key_class(number)
     if number in crypto.RSA_ALGORITHMS:
         if bits is not None and bits not in _RSA_BITS:
@@ -82,14 +85,11 @@ def make_ds(dnskeys: dns.rrset.RRset, digest: str | int = "SHA256") -> dns.rrset
 
 
 def parse_name(text: str) -> dns.name.Name:
+    """Read the name of a zone as a person types it."""
     try:
-        return dns.name.from_wire(names.from_text(text.strip()), 0)[0]
+        return to_name(names.from_typed(text))
     except ValueError as error:
         raise DnssecError(str(error)) from None
-
-
-def parse_algorithm(algorithm: str | int) -> int:
-    return _choose(algorithm, ALGORITHMS, _SHORT_NAMES, "algorithm")
 
 
 def _choose(choice: str | int, known: dict[str, int], aliases: dict[str, int], what: str) -> int:

@@ -17,6 +17,8 @@ from dnscache.dnssec.zonefile import Entry, group, read_entries
 
 
 class Finding(NamedTuple):
+    """The verdict on the signatures of one RRset."""
+
     rrset: str
     valid: bool
     detail: str
@@ -75,6 +77,7 @@ def verify_file(path: str, origin: str | None, key_paths: Sequence[str], now: fl
 
 
 def ds_for_file(path: str, origin: str | None, digest: str, only_ksk: bool) -> list[RRset]:
+    """The DS records for the DNSKEYs in a file."""
     entries = _dnskeys(_read(path, origin), path)
     if only_ksk:
         entries = [entry for entry in entries if entry.data.flags & Flag.SEP]  # type: ignore[attr-defined]

@@ -9,9 +9,16 @@ from dnscache.errors import UserError
 from dnscache.formats.events.reader import is_event_log, read_events
 from dnscache.formats.packet_cache.entry import Warn
 from dnscache.formats.packet_cache.reader import read_packet_cache
-from dnscache.formats.source import DEFAULT_MAX_SIZE, read_chunks
 from dnscache.formats.spool import SortedSpool
 from dnscache.store import keys
+from dnscache.textfile import TooLargeError, read_chunks
+
+DEFAULT_MAX_SIZE = 1 << 30
+
+
+def too_large(max_size: int) -> UserError:
+    """Return the refusal of a file that is over --max-size."""
+    return UserError(f"{TooLargeError(max_size)}: raise --max-size if you trust it")
 
 
 def read_entries(
@@ -31,6 +38,8 @@ def read_entries(
         read = read_events if is_event_log(head) else read_packet_cache
         lessons = read(chain([head], chunks), warn, now, is_fresh)
         return SortedSpool((_place(lesson), lesson.to_plain()) for lesson in lessons)
+    except TooLargeError:
+        raise UserError(f"{name}: {too_large(max_size)}") from None
     except UserError as error:
         raise UserError(f"{name}: {error}") from None
 

@@ -1,19 +1,87 @@
-"""Load the files of --hosts and --zone."""
+"""Load the files of --hosts and --zone, and refuse a zone that would not do what its author meant."""
 
+import logging
+import os
+import re
 from collections.abc import Sequence
 
-from dnscache.cache.local import LocalData, LocalDataBuilder
+from dnscache.cache.local import WILDCARD, LocalData, LocalDataBuilder
+from dnscache.errors import UserError, printable
+from dnscache.formats import guess
 from dnscache.formats.hosts import read_hosts
+from dnscache.wire import names
+from dnscache.wire.codes import CNAME, NS, SOA, type_name
+from dnscache.wire.message import Record
+
+log = logging.getLogger("dnscache")
+
+_EVERY_NAME = WILDCARD + names.ROOT
+# A response policy zone writes its actions as aliases for these names.
+_RPZ_ACTIONS = {names.from_text(text) for text in (".", "*", "rpz-passthru", "rpz-drop", "rpz-tcp-only")}
+_RPZ_TRIGGER = re.compile(rb"\x06rpz-ip|\x08rpz-nsip|\x0brpz-nsdname|\x0drpz-client-ip")
+_GIVE_ORIGIN = "name the zone in a line such as '$ORIGIN example.org.', or with --zone ORIGIN=FILE"
 
 
 def load_local_data(hosts: Sequence[str], zones: Sequence[str]) -> LocalData:
-    """Raises UserError, as `FILE:LINE: cause`. Touches no shared state, so it can run in a thread."""
-    builder = LocalDataBuilder()
-    # Zones come first, so that a PTR record written there wins over one made from a hosts line.
-    for path in zones:
-        from dnscache.formats.zone import read_zone  # Only zones are worth the import of dnslib.
+    """Read all the files. A zone is FILE or ORIGIN=FILE. Raises UserError, as `FILE:LINE: cause`.
 
-        read_zone(path, builder)
-    for path in hosts:
-        read_hosts(path, builder)
-    return builder.build()
+    It touches no shared state, so it can run in a thread.
+    """
+    builder = LocalDataBuilder()
+    try:
+        # Zones come first, so that a PTR record written there wins over one made from a hosts line.
+        for zone in zones:
+            _add_zone(*_split_origin(zone), builder)
+        for path in hosts:
+            read_hosts(path, builder)
+        return builder.build()
+    except MemoryError:
+        del builder
+    raise UserError("there is not enough memory for the hosts and zone files")
+
+
+def _split_origin(text: str) -> tuple[bytes | None, str]:
+    origin, separator, path = text.partition("=")
+    if not separator or os.path.exists(text):
+        return None, text
+    try:
+        return names.from_typed(origin), path
+    except ValueError as error:
+        raise UserError(f"cannot read {text}: there is no such file, and as an origin {error}") from None
+
+
+def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> None:
+    from dnscache.formats.zone import read_zone  # Only zones are worth the import of dnspython.
+
+    is_root_zone = origin == names.ROOT
+    top_level: dict[bytes, str] = {}
+    for place, record, lacks_origin in read_zone(path, origin):
+        try:
+            if _RPZ_TRIGGER.search(record.name) or (record.type == CNAME and record.data in _RPZ_ACTIONS):
+                raise ValueError(f"the file seems to be {guess.RPZ}")
+            if lacks_origin and not is_root_zone and record.name != origin:
+                _refuse_root(record)
+                if len(names.labels(record.name)) == 1:
+                    top_level.setdefault(record.name, place)
+            builder.add(*record)
+        except ValueError as error:
+            raise UserError(printable(f"{place}: {error}")) from None
+        is_root_zone |= (record.name, record.type) == (names.ROOT, SOA)
+    if top_level:
+        name, place = next(iter(top_level.items()))
+        others = f" (and so do {len(top_level) - 1} more)" if len(top_level) > 1 else ""
+        message = "warning: %s: %r becomes a top-level name%s: if that is not meant, %s"
+        log.warning(message, place, names.to_text(name), others, _GIVE_ORIGIN)
+
+
+def _refuse_root(record: Record) -> None:
+    """Raise ValueError for a record that would answer for every name on the Internet."""
+    if record.name == _EVERY_NAME:
+        raise ValueError(
+            f"this wildcard would answer for every name: {_GIVE_ORIGIN}; or write *. to mean that"
+        )
+    if record.name == names.ROOT and record.type != NS:  # Root hints are harmless.
+        raise ValueError(
+            f"this {type_name(record.type)} is at the root, because the origin is '.': "
+            "replace the $ORIGIN line with one that names the zone, or write . to mean the root"
+        )

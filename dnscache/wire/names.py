@@ -9,6 +9,8 @@ import unicodedata
 from collections.abc import Container, Iterator
 from functools import lru_cache
 
+from dnscache.textfile import quoted
+
 ROOT = b"\0"
 ONION = b"\x05onion\0"
 MAX_NAME_SIZE = 255
@@ -18,9 +20,14 @@ _NEEDS_ESCAPE = re.compile(rb"[^\x21-\x7e]|[.\\]")
 _PLAIN = bytes(set(range(0x21, 0x7F)) - set(b"\\"))
 _LABEL = re.compile(r"((?:\\.|[^\\.\u3002\uff0e\uff61])*)(?:[.\u3002\uff0e\uff61]|\Z)", re.DOTALL)
 _ESCAPE = re.compile(rb"\\(\d{1,3}|.)", re.DOTALL)
+_MAX_TEXT_SIZE = 4 * MAX_NAME_SIZE  # Every byte could be written as \DDD.
+# DNS allows these in a label, but where a person typed one it is the sign of a list, a URL or a pattern.
+_STRAY = re.compile(r"""(?<!\\)[\x00-\x20\x7f!"#$%&'()*,/:;<=>?@[\]^`{|}~\u2010-\u201f\u3001]""")
+_CLASSLESS_REVERSE = re.compile(r"(?i)[0-9.]+/[0-9]+\.[0-9.]*[a-z][a-z0-9.-]*")  # RFC 2317.
 
 
 def labels(name: bytes) -> list[bytes]:
+    """Split a name into its labels, without the empty one of the root."""
     found = []
     start = 1
     while size := name[start - 1]:
@@ -30,6 +37,7 @@ def labels(name: bytes) -> list[bytes]:
 
 
 def is_name(data: bytes) -> bool:
+    """Whether these bytes are exactly one well-formed name."""
     try:
         return from_labels(labels(data)) == data
     except (IndexError, ValueError):
@@ -45,6 +53,7 @@ def suffixes(name: bytes) -> Iterator[bytes]:
 
 
 def longest_suffix(name: bytes, known: Container[bytes]) -> bytes | None:
+    """Return the name itself or its nearest ancestor that is among the known ones."""
     return next((suffix for suffix in suffixes(name) if suffix in known), None)
 
 
@@ -69,7 +78,7 @@ def to_text(name: bytes) -> str:
 
 
 def from_labels(parts: list[bytes]) -> bytes:
-    """Raises ValueError."""
+    """Join labels into a name. Raises ValueError."""
     name = bytearray()
     for part in parts:
         if not 0 < len(part) <= _MAX_LABEL_SIZE:
@@ -86,11 +95,25 @@ def from_text(text: str) -> bytes:
     if text == ".":
         return ROOT
     try:
+        if len(text) > _MAX_TEXT_SIZE:
+            raise ValueError("it is longer than 255 bytes")
         if text.isascii() and "\\" not in text:
             return from_labels(text.removesuffix(".").encode().split(b"."))
         return from_labels(list(_split(text)))
     except ValueError as error:
-        raise ValueError(f"{text!r} is not a domain name: {error}") from None
+        raise ValueError(f"{quoted(text)} is not a domain name: {error}") from None
+
+
+def from_typed(text: str, allowed: str = "") -> bytes:
+    """Like `from_text`, but refuses punctuation that is neither escaped nor in `allowed`.
+
+    Such a name would be valid, yet no query would ever match it.
+    """
+    text = text.strip()
+    for stray in _STRAY.findall(text if text.isascii() else unicodedata.normalize("NFKC", text[:2000])):
+        if stray not in allowed and not _CLASSLESS_REVERSE.fullmatch(text):
+            raise ValueError(f"{quoted(text)} is not a domain name: it holds {stray!r}")
+    return from_text(text)
 
 
 def unescape(text: bytes) -> bytes:

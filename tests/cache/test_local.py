@@ -1,7 +1,7 @@
 import pytest
 
-from dnscache.cache.local import LocalData, LocalDataBuilder
-from dnscache.records import data_from_text, record_to_text
+from dnscache.cache.local import LocalDataBuilder
+from dnscache.formats.records import data_from_text, record_to_text
 from dnscache.wire.codes import parse_class, parse_type, rcode_name
 from dnscache.wire.message import Question
 from dnscache.wire.names import from_text, to_text
@@ -127,7 +127,7 @@ def test_rrset_matches_exactly():
 
 def test_length_counts_names_with_records():
     assert len(build("z. 1 IN SOA . . 1 1 1 1 1", "a.b.z. 1 IN TXT a", "A.b.z. 1 IN TXT b")) == 2
-    assert len(LocalData()) == 0 and LocalData().answer(question("a A")) is None
+    assert len(build()) == 0 and build().answer(question("a A")) is None
 
 
 def test_an_rrset_has_no_repeats_and_its_lowest_ttl():

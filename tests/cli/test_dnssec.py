@@ -105,6 +105,18 @@ def test_mistakes_get_one_line(dnssec):
         assert complaint in message and "\n" not in message
 
 
+def test_sign_reads_what_zone_reads(dnssec):
+    key = dnssec("keygen", "example")
+    Path("zone").write_text("bücher A 192.0.2.1\n@ APL 1:192.0.2.0/24\n$GENERATE 7-7 h$ A 192.0.2.$")
+    Path("signed").write_text(signed := dnssec("sign", "zone", key, "--expiration", "+1w12h"))
+    assert signed.splitlines()[::2] == [
+        "xn--bcher-kva.example. 3600 IN A 192.0.2.1",
+        "example. 3600 IN APL 1:192.0.2.0/24",
+        "h7.example. 3600 IN A 192.0.2.7",
+    ]
+    assert dnssec("verify", "signed", "--key", f"{key}.key", "--at", "+1w11h").count(": valid") == 3
+
+
 def test_the_installed_command_prints_no_warnings(tmp_path):
     done = subprocess.run(
         [DNSCACHE, "dnssec", "keygen", "example"], cwd=tmp_path, capture_output=True, text=True
@@ -112,9 +124,10 @@ def test_the_installed_command_prints_no_warnings(tmp_path):
     assert (done.stdout[:14], done.stderr) == ("Kexample.+013+", "")
 
 
-@pytest.mark.parametrize("package", ["dns", "cryptography"])
-def test_without_the_extra_it_says_what_to_install(package, tmp_path):
-    script = f"import sys; sys.modules[{package!r}] = None; from dnscache.cli.main import main; exit(main())"
+def test_without_the_extra_it_says_what_to_install(tmp_path):
+    script = (
+        "import sys; sys.modules['cryptography'] = None; from dnscache.cli.main import main; exit(main())"
+    )
     command = [sys.executable, "-c", script, "dnssec", "keygen", "example"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 1 and "pip install '.[dnssec]'" in done.stderr
+    assert done.returncode == 1 and "needs the 'dnssec' extra" in done.stderr

@@ -1,10 +1,11 @@
+import gzip
 import ipaddress
 
 import pytest
 
 from dnscache.errors import UserError
 from dnscache.formats.local_files import load_local_data
-from dnscache.records import data_to_text
+from dnscache.formats.records import data_to_text
 from dnscache.wire.codes import AAAA, IN, PTR, A
 from dnscache.wire.message import Question
 from dnscache.wire.names import from_text
@@ -64,6 +65,7 @@ TEXT = "# Büro\n192.0.2.1 Bücher.lan\n192.0.2.2 b\n"
         *(TEXT.replace("\n", end) for end in ("\r\n", "\r", "\n\ufeff")),
         TEXT.replace(" ", "\xa0"),
         TEXT + "\x1a",
+        gzip.compress(TEXT.encode("utf-16")),
         "# Büro \x85 x\n".encode("latin-1") + TEXT.encode(),
     ],
 )
@@ -72,18 +74,85 @@ def test_files_as_editors_save_them(load, content):
     assert (values(local, "xn--bcher-kva.lan"), values(local, "b")) == (["192.0.2.1"], ["192.0.2.2"])
 
 
+NAMES = ("ads.test", "a.ads.test", "ok.ads.test", "b.ok.ads.test", "other.test")
+
+
+@pytest.mark.parametrize(
+    ("text", "blocked"),
+    [
+        ("# Title\nADS.test # note", "ads.test"),
+        ("*.ads.test", "ads.test a.ads.test ok.ads.test b.ok.ads.test"),
+        (".ok.ads.test", "ok.ads.test b.ok.ads.test"),
+        ("[Adblock Plus 2.0]\n! Title\n||ok.ads.test^", "ok.ads.test b.ok.ads.test"),
+        ("||ads.test^\n@@||ok.ads.test^", "ads.test a.ads.test"),
+        ("@@|ok.ads.test^|\n||ads.test^", "ads.test a.ads.test b.ok.ads.test"),
+        ("||a.ads.test^\n||ok.ads.test^$important\n@@||ads.test^", "ok.ads.test b.ok.ads.test"),
+        ("||ads.test^$important\n@@||ads.test^$important", ""),
+        ("0.0.0.0 *.ads.test other.test\n@@||ok.ads.test^\n@@||other.test^", "a.ads.test"),
+    ],
+)
+def test_block_lists_as_they_are_published(load, caplog, text, blocked):
+    local = load(text)
+    assert {name: values(local, name) for name in NAMES} == {
+        name: ["0.0.0.0"] if name in blocked.split() else None for name in NAMES
+    }
+    assert all(values(local, name, AAAA) == [] for name in blocked.split()) and not caplog.messages
+
+
+def test_no_rule_overrides_a_real_address(load):
+    local = load("||a.test^\n@@||b.test^\n192.0.2.1 a.test b.test")
+    assert values(local, "a.test") == values(local, "b.test") == ["192.0.2.1"]
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
-        (b"ads.test", "'ads.test' is not an IP address"),
         (b"192.0.2.010 a", "not an IP address"),
-        (b"192.0.2.1 # a", "192.0.2.1 has no name"),
+        (b"192.0.2.1 # a", "'192.0.2.1' has no name"),
+        (b"localhost", "has no address before it"),
+        (b"*", "holds '*'"),
+        (b"*.", "a label is empty"),
         (b"0.0.0.0 a, b", "holds ','"),
+        (b"0.0.0.0 ad*.test", "holds '*'"),
         (b"0.0.0.0 http://a", "holds ':'"),
         (b"0.0.0.0 a..b", "a label is empty"),
         (b"0.0.0.0 b\xfcro", "undecodable"),
+        (b"0.0.0.0 " + b"a" * 3000, "aaa...' is not a domain name"),
+        (b"site.test##.banner", "a rule for browsers"),
+        (b"site.test#@#.banner", "a rule for browsers"),
+        (b"||site.test^$third-party", "not a rule for a whole name"),
+        (b"||site.test/ads^", "holds '/'"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_bad_line_is_a_warning_and_the_rest_is_served(load, caplog, line, cause):
+    local = load(b"one.test\r\n\r\n" + line + b"\ntwo.test")
+    (warning,) = caplog.messages
+    assert "hosts:3: " in warning and cause in warning and len(warning) < 400
+    assert len(local) == 2 and values(local, "two.test") == ["0.0.0.0"]
+
+
+def test_a_few_warnings_and_then_a_count(load, caplog):
+    load("a.test\n" + "a..b\n" * 100)
+    assert len(caplog.messages) == 6 and caplog.messages[-1].endswith("and 95 more bad lines")
+
+
+@pytest.mark.parametrize(
+    ("content", "format_"),
+    [
+        ("<!DOCTYPE html>\n<title>\nlists.example\n</title>", "a web page"),
+        ("address=/ads.test/0.0.0.0", "a dnsmasq configuration"),
+        ('local-zone: "ads.test" refuse', "an Unbound configuration"),
+        ("$TTL 1h\nads.test CNAME .", "a response policy zone"),
+        ("$TTL 1h\nnas A 192.0.2.1", "a zone file"),
+        ("https://ads.test/a", "a list of URLs"),
+        ("192.0.2.1\n198.51.100.0/24", "a list of IP addresses"),
+        ('["ads.test"]', "JSON"),
+        ("1,ads.test", "a table"),
+        ("[Adblock Plus]\nsite.test##.ad", "an Adblock list for browsers"),
+        (b"PK\3\4\0\0", "an archive"),
     ],
 )
-def test_a_bad_line_is_named(load, line, cause):
-    with pytest.raises(UserError, match=f"hosts:3: .*{cause}"):
-        load(b"# fine\r\n\r\n" + line)
+def test_a_file_with_nothing_usable_is_called_what_it_seems(load, content, format_):
+    with pytest.raises(UserError, match=rf"hosts:\d: .*nothing usable, and it seems to be {format_}"):
+        load(content)

@@ -37,6 +37,55 @@ def test_a_conflict_between_files_names_a_line(write):
         load_local_data([write("hosts", "\n192.0.2.1 www")], [write("zone", "www CNAME nas")])
 
 
+SOA = "SOA ns.example. me.example. 1 1 1 1 1"
+STRANGER = Question(from_text("stranger.example"), A, IN)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f"$ORIGIN .\n@ {SOA}", "SOA is at the root"),
+        (f"$ORIGIN .\n@ NS ns.example.\n  {SOA}", "SOA is at the root"),
+        ("$ORIGIN .\n@ DNAME example.", "DNAME is at the root"),
+        ("* A 192.0.2.1", "would answer for every name.*--zone ORIGIN=FILE"),
+        ("$ORIGIN .\n* A 192.0.2.1", "would answer for every name"),
+        (f"@ {SOA}\nads.example CNAME .", "RPZ.*--hosts"),
+        (f"$ORIGIN rpz.\n@ {SOA}\nads.example CNAME rpz-drop.", "RPZ.*--hosts"),
+        (f"$ORIGIN list.\n@ {SOA}\n32.1.2.0.192.rpz-ip A 0.0.0.0", "RPZ.*--hosts"),
+    ],
+)
+def test_a_zone_that_would_not_do_what_was_meant_is_refused(write, text, cause):
+    with pytest.raises(UserError, match=cause):
+        load_local_data([], [write("zone", text)])
+
+
+@pytest.mark.parametrize(
+    ("origin", "text", "rcode"),
+    [
+        ("", f". {SOA}\ncom NS a.example.", NXDOMAIN),
+        ("", "*. A 192.0.2.1", NOERROR),
+        (".=", f"@ {SOA}", NXDOMAIN),
+    ],
+)
+def test_the_root_can_be_taken_on_purpose(write, caplog, origin, text, rcode):
+    assert load_local_data([], [origin + write("zone", text)]).answer(STRANGER).rcode == rcode
+    assert not caplog.messages
+
+
+def test_single_labels_that_become_top_level_names_get_one_warning(write, caplog):
+    load_local_data([], [write("zone", "a.lan TXT x\nnas TXT x\n TXT y\nwww TXT x\nmeant. TXT x")])
+    (warning,) = caplog.messages
+    assert "zone:2: 'nas' becomes a top-level name (and so do 1 more)" in warning
+
+
+def test_an_origin_comes_before_the_file_unless_the_whole_is_a_file(write, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("zone", "stranger A 192.0.2.1")
+    assert load_local_data([], ["Example.=zone"]).answer(STRANGER).answers[0].data[-1] == 1
+    write("Example.=zone", "stranger.example A 192.0.2.2")
+    assert load_local_data([], ["Example.=zone"]).answer(STRANGER).answers[0].data[-1] == 2
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(UserError, match=r"cannot read .*absent: No such file"):
         load_local_data([], [str(tmp_path / "absent")])
@@ -46,8 +95,8 @@ def test_empty_files_hold_nothing(write):
     assert len(load_local_data([write("hosts", "")], [write("zone", "")])) == 0
 
 
-@pytest.mark.parametrize(("files", "libraries"), [("[hosts], []", "[]"), ("[], [zone]", "['dnslib']")])
-def test_only_zones_import_dnslib_and_nothing_imports_dnspython(write, files, libraries):
+@pytest.mark.parametrize(("files", "libraries"), [("[hosts], []", "[]"), ("[], [zone]", "['dns']")])
+def test_only_zones_import_dnspython(write, files, libraries):
     script = (
         "import sys; from dnscache.formats.local_files import load_local_data; hosts, zone = sys.argv[1:];"
         f"load_local_data({files}); print(sorted({{'dns', 'dnslib'}} & set(sys.modules)))"

@@ -5,8 +5,9 @@ from base64 import b64decode
 import dns.message
 import pytest
 
+from dnscache import textfile
 from dnscache.errors import UserError
-from dnscache.formats import source, spool
+from dnscache.formats import spool
 from dnscache.wire.codes import MX
 from dnscache.wire.message import Question
 from tests.support.importing import Imported
@@ -106,7 +107,7 @@ def reversed_keys(pairs):
 @pytest.mark.parametrize("chunk", [5, 1 << 18])
 def test_files_as_people_have_them(monkeypatch, data, chunk):
     expected = Imported(ESCAPES).export()
-    monkeypatch.setattr(source, "_CHUNK", chunk)
+    monkeypatch.setattr(textfile, "_CHUNK", chunk)
     imported = Imported()
     imported.add(data, strict=True)
     assert imported.export() == expected

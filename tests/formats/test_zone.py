@@ -1,25 +1,21 @@
+import subprocess
+
 import dns.zone
 import pytest
 
 from dnscache.errors import UserError
+from dnscache.formats.records import record_to_text
 from dnscache.formats.zone import read_zone
-from dnscache.records import record_to_text
 from dnscache.wire.codes import is_data_type, parse_type
-from dnscache.wire.message import Record
-from tests.records.samples import SAMPLES
-
-
-class Collector(list):
-    def add(self, *fields):
-        self.append(Record(*fields))
+from tests.formats.samples import SAMPLES
+from tests.support.tools import need_tool
 
 
 @pytest.fixture
 def read(tmp_path):
     def read(content):
         (tmp_path / "zone").write_bytes(content if isinstance(content, bytes) else content.encode())
-        read_zone(str(tmp_path / "zone"), records := Collector())
-        return records
+        return [entry.record for entry in read_zone(str(tmp_path / "zone"))]
 
     return read
 
@@ -64,6 +60,33 @@ def test_every_type_reads_back_as_it_prints(read):
     assert lines(read("\n".join(expected))) == expected
 
 
+GENERATED = r"""$ORIGIN home.test.
+$TTL 1h
+@ SOA ns admin 1 2h 15m 2w 5m
+@ NS ns
+ns A 192.0.2.1
+$GENERATE 100-110/5 dhcp-$ A 192.0.2.$
+  WKS 192.0.2.1 TCP ( 25 53 )
+$GENERATE 9-11 a${-9,3}-${0,0,x}-${1,4,o} 5m IN PTR $.b${250,3,X}.test.
+$GENERATE 254-257 ${0,7,n}.n${0,1,N} CNAME c\$$
+$GENERATE 1-2 mail$ MX "$ relay$"
+$GENERATE 1-2 text$ TXT "\"costs $$$\" more"
+net APL 1:192.0.2.0/24 !2:2001:db8::/32
+net NID 10 1014:4fff:ff20:ee64
+"""
+
+
+def test_a_zone_means_what_it_means_to_bind(read, tmp_path):
+    ours = read(GENERATED)
+    command = [need_tool("named-compilezone"), "-q", "-i", "none", "-o", "-", "home.test", tmp_path / "zone"]
+    assert sorted(ours) == sorted(read(subprocess.check_output(command))) and len(ours) == 20
+
+
+def test_the_habits_of_providers_and_of_pasting(read):
+    text = "  $ORIGIN a.\n  top TXT x\n_s._tls.@ [AGE:3636888] 1h30m TXT y\n  b.a.\xa0TXT z"
+    assert lines(read(text)) == ['top.a. 60 IN TXT "x"', '_s._tls.a. 5400 IN TXT "y"', 'b.a. 5400 IN TXT "z"']
+
+
 def test_without_an_origin_names_are_complete(read):
     assert lines(read("Bücher.lan CNAME nas.lan")) == ["xn--bcher-kva.lan. 60 IN CNAME nas.lan."]
 
@@ -93,21 +116,31 @@ def test_an_error_in_an_included_file_names_that_file(read, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (b"@ SOA ns me 1 1 1 1 1", "@ has no meaning yet"),
-        (b"www CNAME @", "@ has no meaning yet"),
+        (b"@ SOA ns me 1 1 1 1 1", "there is no origin.*--zone ORIGIN=FILE"),
+        (b"www CNAME @", "there is no origin.*--zone ORIGIN=FILE"),
         (b" A 192.0.2.1", "the first record has no name"),
         (b"a 60 IN", "has no type"),
         (b"a AA 192.0.2.1", "unknown record type 'AA'"),
         (b"a AXFR x", "cannot be the type"),
         (b"a NONE TXT x", "cannot be the class"),
-        (b"a 2147483648 TXT x", "not a number from 0 to 2147483647"),
-        (b"a -1 TXT x", "not a time"),
-        (b"a MX (\n\nten b )", "bad MX data: 'ten'"),
+        (b"a 2147483648 TXT x", "the most is 2147483647"),
+        (b"a -1 TXT x", "not a duration"),
+        (b"a MX (\n\nten b )", "bad MX data 'ten b'"),
         (b"a TXT ( x\nb TXT y", "never closed"),
         (b'a TXT "b\xfcro"', "not UTF-8"),
-        (b"a MX \\# 1 00", "not valid MX data"),
+        (b"a MX \\# 1 00", "bad MX data"),
         (b"# note", "starts with ';'"),
-        (b"$GENERATE 1-2 a$ A 192.0.2.$", "cannot use this .GENERATE"),
+        (b"$GENERATE 2-1 a$ A 192.0.2.$", "not a range"),
+        (b"$GENERATE 1-2 a${1,2,q} TXT x", "write the counter as"),
+        (b"$GENERATE 1-2 a${-5} TXT x", "0 or above"),
+        (b'$GENERATE 1-2 a TXT "( ; )"', "parenthes|bad TXT"),
+        (b"$DATE 1", "cannot use this '.DATE'"),
+        (b'a TXT "open', "not closed"),
+        (b"a TXT b )", "has no '.'"),
+        (b"a TXT b \\", "ends in a backslash"),
+        ("a TXT \u201cb c\u201d".encode(), "plain quotes"),
+        (b"0.0.0.0 ads.example", "give it to --hosts"),
+        (b'zone "example" {', "named.conf"),
         (b"$INCLUDE absent", "cannot read .*absent"),
         (b'a CNAME "\x1b"', r"\\x1b"),
     ],

@@ -9,7 +9,7 @@ from dnscache.cache.policy import Policy
 from dnscache.errors import UserError
 from dnscache.formats.importing import read_entries
 from dnscache.formats.packet_cache.writer import Export
-from dnscache.records import data_to_text
+from dnscache.formats.records import data_to_text
 from dnscache.store.bounded import BoundedStore
 from dnscache.wire import codes, names
 from tests.support.world import EPOCH, DictStore

@@ -6,13 +6,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from dnscache.errors import UserError
+from dnscache.textfile import NOT_TEXT, UNDECODED
 
+MAX_VALUE_SIZE = 8 << 20
 _SPACE = re.compile(r"[ \t\r\n]*")
-_UNDECODED = re.compile("[\udc80-\udcff]")
 _LONGEST_TOKEN = 32  # An error closer than this to the end of the text may only mean that more is to come.
 
 
 class JsonStream:
+    """A position in a JSON text that arrives in chunks. Bad JSON raises UserError."""
+
     def __init__(self, chunks: Iterator[str]) -> None:
         self._chunks = chunks
         self._text = ""
@@ -29,6 +32,7 @@ class JsonStream:
                 return self._text[self._position : self._position + 1]
 
     def value(self) -> Any:
+        """Read the next value whole."""
         self.peek()
         while True:
             try:
@@ -59,9 +63,11 @@ class JsonStream:
             yield key
 
     def elements(self) -> Iterator[Any]:
+        """The values of an array, one at a time."""
         return (self.value() for _ in self._sequence("[", "]"))
 
     def error(self, problem: str) -> UserError:
+        """Return an error that names the current line."""
         return UserError(f"line {self._line_at(self._position)}: {problem}")
 
     def _sequence(self, opening: str, closing: str) -> Iterator[None]:
@@ -84,8 +90,11 @@ class JsonStream:
         return self._lines_before + self._text.count("\n", 0, position) + 1
 
     def _read_more(self) -> bool:
-        """At least doubles what is unread, so that one huge value is not parsed over and over."""
-        pieces, wanted = [], len(self._text) - self._position
+        """Double what is unread, so that one huge value is not parsed over and over."""
+        unread = len(self._text) - self._position
+        if unread > MAX_VALUE_SIZE:
+            raise self.error(f"one entry or field is longer than {MAX_VALUE_SIZE:,} characters")
+        pieces, wanted = [], min(unread, MAX_VALUE_SIZE - unread)
         while wanted >= 0 and (chunk := next(self._chunks, None)) is not None:
             pieces.append(chunk)
             wanted -= len(chunk)
@@ -93,8 +102,6 @@ class JsonStream:
             return False
         self._lines_before = self._line_at(self._position) - 1
         self._text, self._position = self._text[self._position :] + "".join(pieces), 0
-        if not self._text.isascii() and (bad := _UNDECODED.search(self._text)):
-            raise UserError(
-                f"line {self._line_at(bad.start())}: this is not UTF-8 or UTF-16; save it as UTF-8"
-            )
+        if not self._text.isascii() and (bad := UNDECODED.search(self._text)):
+            raise UserError(f"line {self._line_at(bad.start())}: {NOT_TEXT}")
         return True

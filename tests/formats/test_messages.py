@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dnscache.records.render import message_to_json, message_to_text
+from dnscache.formats.messages import message_to_json, message_to_text
 from dnscache.wire import scan
 from dnscache.wire.codes import DO, IN, QR, RA, RD, A
 from dnscache.wire.message import Edns, Message, Question, Record
-from tests.records.samples import captured_responses
+from tests.formats.samples import captured_responses
 
 NAME = b"\1a\4test\0"
 REPLY = Message(
