@@ -10,9 +10,11 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+ROOT = Path(__file__).parents[1]
 DNSCACHE = str(Path(sys.executable).with_name("dnscache"))
 SERVER_CORE, CLIENT_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 ports = itertools.count(5300)
@@ -58,13 +60,17 @@ def make_names(count, seed):
 
 
 def table(title, header, rows):
+    """Print a Markdown table that can be pasted into docs/performance.md."""
     lines = [header, ["---"] * len(header), *rows]
-    print(f"\n## {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines), flush=True)
+    print(f"\n### {title}\n")
+    print(*(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n", flush=True)
 
 
 class Server:
-    def __init__(self, command, port, core=SERVER_CORE):
-        self.command, self.port, self.core = [str(word) for word in command], port, core
+    """A DNS server's process, which can be killed and started again."""
+
+    def __init__(self, command, port, core=SERVER_CORE, host="127.0.0.1"):
+        self.command, self.port, self.core, self.host = [str(word) for word in command], port, core, host
 
     def start(self, probe=None, stderr=subprocess.DEVNULL):
         """Returns the seconds until it replied to the probe, by default one that needs no upstream."""
@@ -74,7 +80,7 @@ class Server:
         with socket.socket(type=socket.SOCK_DGRAM) as client:
             client.settimeout(0.002)
             while self.process.poll() is None and time.monotonic() < started + 30:
-                client.sendto(probe, ("127.0.0.1", self.port))
+                client.sendto(probe, (self.host, self.port))
                 with contextlib.suppress(TimeoutError):
                     client.recv(512)
                     return time.monotonic() - started
@@ -125,9 +131,14 @@ class Lab(contextlib.ExitStack):
     def __enter__(self):
         super().__enter__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        self.wire = self.folder / "wire"
-        subprocess.run([tool("cc"), "-O2", "-o", self.wire, Path(__file__).with_name("wire.c")], check=True)
         return self
+
+    @cached_property
+    def wire(self):
+        """The C client and upstream, compiled when first needed."""
+        program = self.folder / "wire"
+        subprocess.run([tool("cc"), "-O2", "-o", program, Path(__file__).with_name("wire.c")], check=True)
+        return program
 
     def new_path(self, text=None):
         path = self.folder / str(next(ports))

@@ -1,6 +1,6 @@
 """Each server, set up for its best: one thread, room for every name, no logs, stale answers on."""
 
-from bench.lab import DNSCACHE, SERVER_CORE, Server, ports, tool
+from bench.lab import DNSCACHE, ROOT, SERVER_CORE, Server, ports, tool
 
 UNBOUND = """
 server:
@@ -52,6 +52,8 @@ server=127.0.0.1#{upstream}
 cache-size=1000000
 dns-forward-max=1000
 use-stale-cache=0
+cache-rr=ANY
+neg-ttl={neg_ttl}
 fast-dns-retry
 """
 # Its speed checks would ping the addresses, and dual-stack selection would hide AAAA records.
@@ -70,37 +72,62 @@ response-mode fastest-response
 log-level fatal
 log-file {folder}/smartdns.log
 """
+# A negative timeout makes `serve_stale` answer at once, where 0 would still wait for one upstream query.
+# `predict` then refreshes the answer in the background.
+KNOT = """
+net.listen('127.0.0.1', {port})
+cache.open(100 * MB, 'lmdb://{folder}')
+cache.min_ttl(1)
+trust_anchors.remove('.')
+modules.unload('priming')
+modules.unload('detect_time_skew')
+modules.load('serve_stale < cache')
+serve_stale.timeout = -1LL
+modules.load('predict')
+predict.config({{period = 0}})
+policy.add(policy.all(policy.STUB('127.0.0.1@{upstream}')))
+"""
 
 
-def dnscache(lab, upstream, *options, db=None, core=SERVER_CORE):
-    port = next(ports)
-    return Server(
-        [DNSCACHE, f"127.0.0.1:{port}", f"127.0.0.1:{upstream}", db or lab.new_path(), *options], port, core
-    )
+def dnscache(lab, upstream, *options, db=None, core=SERVER_CORE, host="127.0.0.1", port=None):
+    port = port or next(ports)
+    command = [DNSCACHE, f"{host}:{port}", f"127.0.0.1:{upstream}", db or lab.new_path(), *options]
+    return Server(command, port, core, host)
 
 
-def unbound(lab, upstream, core=SERVER_CORE):
-    return _configured(lab, ["unbound", "-d", "-c"], UNBOUND, core, upstream=upstream)
+def dnscache_example(lab, upstream, **details):
+    """With the settings that docs/install.md installs."""
+    return dnscache(lab, upstream, "--config", ROOT / "dnscache.example.toml", **details)
 
 
-def dnsdist(lab, upstream, core=SERVER_CORE):
-    return _configured(
-        lab, ["dnsdist", "--supervised", "--disable-syslog", "-C"], DNSDIST, core, upstream=upstream
-    )
+def unbound(lab, upstream, **details):
+    return _configured(lab, ["unbound", "-d", "-c"], UNBOUND, upstream=upstream, **details)
 
 
-def dnsmasq(lab, upstream, core=SERVER_CORE):
-    return _configured(lab, ["dnsmasq", "--no-daemon", "-C"], DNSMASQ, core, upstream=upstream)
+def dnsdist(lab, upstream, **details):
+    command = ["dnsdist", "--supervised", "--disable-syslog", "-C"]
+    return _configured(lab, command, DNSDIST, upstream=upstream, **details)
 
 
-def smartdns(lab, upstream, core=SERVER_CORE):
-    return _configured(
-        lab, ["smartdns", "-f", "-p", "-", "-c"], SMARTDNS, core, upstream=upstream, folder=lab.folder
-    )
+def dnsmasq(lab, upstream, neg_ttl=30, **details):
+    """`neg_ttl` lets it cache Tor's denials, which have no SOA."""
+    command = ["dnsmasq", "--no-daemon", "-C"]
+    return _configured(lab, command, DNSMASQ, upstream=upstream, neg_ttl=neg_ttl, **details)
 
 
-def _configured(lab, command, template, core, **values):
-    port = next(ports)
-    return Server(
-        [tool(command[0]), *command[1:], lab.new_path(template.format(port=port, **values))], port, core
-    )
+def smartdns(lab, upstream, **details):
+    command = ["smartdns", "-f", "-p", "-", "-c"]
+    return _configured(lab, command, SMARTDNS, upstream=upstream, folder=lab.folder, **details)
+
+
+def knot(lab, upstream, **details):
+    (folder := lab.new_path()).mkdir()
+    command = ["kresd", "--noninteractive", folder, "-c"]
+    return _configured(lab, command, KNOT, upstream=upstream, folder=folder, **details)
+
+
+def _configured(lab, command, template, core=SERVER_CORE, port=None, extra="", **values):
+    """`extra` is added to the end of the server's settings."""
+    port = port or next(ports)
+    settings = lab.new_path(template.format(port=port, **values) + extra)
+    return Server([tool(command[0]), *command[1:], settings], port, core)
