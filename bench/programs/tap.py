@@ -1,0 +1,107 @@
+"""Reads a program's wait for DNS from the packets on loopback, so that its own slowness is left out."""
+
+import socket
+import struct
+import threading
+from typing import NamedTuple
+
+import dns.exception
+import dns.flags
+import dns.message
+import dns.rcode
+import dns.reversename
+
+ETH_P_ALL, ETH_P_IP, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SYN = 3, 0x0800, 33, 35, 2
+
+
+class Packet(NamedTuple):
+    """A DNS message, or with none, the start of a TCP connection."""
+
+    at: float
+    source: tuple
+    destination: tuple
+    message: dns.message.Message | None
+
+    @property
+    def question(self):
+        return self.message.question[0]
+
+    def concerns(self, program):
+        if self.message is None:
+            return self.destination[0] in program.addresses
+        name = self.question.name
+        is_reverse = any(name == dns.reversename.from_address(address) for address in program.addresses)
+        return is_reverse or f".{program.name}." in f".{name}".lower()
+
+    def __str__(self):
+        path = "{}#{} > {}#{}".format(*self.source, *self.destination)
+        if self.message is None:
+            return f"{path} connects"
+        if not self.message.flags & dns.flags.QR:
+            return f"{path} {self.question}?"
+        records = [f"{rrset.rdtype.name} ttl={rrset.ttl}" for rrset in self.message.answer]
+        return f"{path} {self.question} {dns.rcode.to_text(self.message.rcode())} {' '.join(records)}"
+
+
+class Tap:
+    """Collects the packets to and from the given UDP ports, with the kernel's time stamps."""
+
+    def __init__(self, ports):
+        self.packets = []
+        self._ports = set(ports)
+
+    def start(self):
+        self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_ALL))
+        self._socket.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
+        self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
+        threading.Thread(target=self._collect, daemon=True).start()
+
+    def seen(self, program, since):
+        return [packet for packet in self.packets if packet.at >= since and packet.concerns(program)]
+
+    def _collect(self):
+        while True:
+            data, [(_, _, stamp)], _, (_, protocol, direction, *_) = self._socket.recvmsg(8192, 64)
+            if direction != socket.PACKET_OUTGOING:  # Loopback shows each packet going out and coming in.
+                seconds, nanoseconds = struct.unpack("ll", stamp)
+                self._keep(seconds + nanoseconds / 1e9, data, protocol == ETH_P_IP)
+
+    def _keep(self, at, data, is_ipv4):
+        if is_ipv4:
+            family, kind, hosts, body = socket.AF_INET, data[9], (data[12:16], data[16:20]), data[20:]
+        else:
+            family, kind, hosts, body = socket.AF_INET6, data[6], (data[8:24], data[24:40]), data[40:]
+        ports = struct.unpack_from("!HH", body)
+        ends = [(socket.inet_ntop(family, host), port) for host, port in zip(hosts, ports, strict=True)]
+        if kind == socket.IPPROTO_TCP and body[13] == SYN:
+            self.packets.append(Packet(at, *ends, None))
+        elif kind == socket.IPPROTO_UDP and self._ports.intersection(ports):
+            try:
+                message = dns.message.from_wire(body[8:])
+            except dns.exception.DNSException:
+                return
+            if message.question:
+                self.packets.append(Packet(at, *ends, message))
+
+
+def seconds_waited(packets, resolver, ended):
+    """For how long one program had any question open.
+
+    A question is open from a query until the resolver next replies to it. If the program connects or ends
+    before that, it has stopped waiting.
+    """
+    total, open_questions, previous = 0, set(), 0
+    for packet in packets:
+        if packet.at > ended:
+            break
+        total += packet.at - previous if open_questions else 0
+        previous = packet.at
+        if packet.message is None:
+            open_questions.clear()
+            continue
+        question, is_reply = str(packet.question).lower(), packet.message.flags & dns.flags.QR
+        if packet.destination == resolver and not is_reply:
+            open_questions.add(question)
+        elif packet.source == resolver and is_reply:
+            open_questions.discard(question)
+    return total + (ended - previous if open_questions else 0)
