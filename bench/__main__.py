@@ -1,17 +1,26 @@
-"""python -m bench [hits] [footprint] [files] [weather]: prints the tables of docs/performance.md."""
+"""python -m bench [PART...]: prints the tables of docs/performance.md. With no part, it runs them all."""
 
 import sys
-from pathlib import Path
+import time
 
-from bench import chart, files, footprint, hits, lab, weather
+from bench import chart, files, footprint, hits, lab, large, overload, programs, weather
 
-PARTS = {"hits": hits, "footprint": footprint, "files": files, "weather": weather}
+PARTS = {
+    "programs": programs,
+    "weather": weather,
+    "hits": hits,
+    "large": large,
+    "overload": overload,
+    "footprint": footprint,
+    "files": files,
+}
 
 if not set(sys.argv[1:]) <= set(PARTS):
-    sys.exit(__doc__)
+    sys.exit(f"{__doc__}\nThe parts are {', '.join(PARTS)}.")
 lab.isolate("bench")
-results = {name: PARTS[name].run() for name in sys.argv[1:] or PARTS}
-if "hits" in results and "weather" in results:
-    Path("build").mkdir(exist_ok=True)
-    chart.draw("build/performance.svg", results["hits"], results["weather"])
-    print("\nThe chart is in build/performance.svg")
+for name in sys.argv[1:] or PARTS:
+    started = time.monotonic()
+    figures = PARTS[name].run()
+    print(f"\nThe part '{name}' took {time.monotonic() - started:.0f} s.", flush=True)
+    if name in chart.PARTS:
+        chart.update(name, figures)

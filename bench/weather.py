@@ -5,6 +5,7 @@ import math
 import random
 import socket
 import time
+from functools import partial
 from statistics import fmean
 from typing import NamedTuple
 
@@ -17,8 +18,48 @@ LACKING_AAAA, CIRCUIT_LIFE = 0.3, 10 * TTL  # Tor keeps a circuit for ten of its
 KILL_AT, SILENT_FROM, SILENT_UNTIL = SECONDS / 3, SECONDS * 4 / 6, SECONDS * 5 / 6
 AT_ONCE, RESEND_EVERY, GIVE_UP = 0.05, 1, 5
 A, AAAA = 1, 28
-TUNED, DEFAULT = "dnscache --circuits 3 --neg-ttl 1", "dnscache"
-GENTLY = "SmartDNS, stopped cleanly"  # It saves its cache only then.
+KILLED, LEFT_ALONE = "`kill -9`", "none"
+TUNED = "dnscache `--circuits 3 --neg-ttl 1`"
+
+
+def tuned_dnscache(lab, upstream, **details):
+    return servers.dnscache(lab, upstream, "--circuits", 3, "--neg-ttl", 1, **details)
+
+
+# Every variant runs undisturbed. The first, which has no label, also runs in a copy that is killed.
+PEERS = {
+    "Unbound": {
+        "": servers.unbound,
+        "`prefetch`": partial(servers.unbound, extra="server:\nprefetch: yes\n"),
+    },
+    "dnsmasq": {"": partial(servers.dnsmasq, neg_ttl=1), "no `neg-ttl`": partial(servers.dnsmasq, neg_ttl=0)},
+    "SmartDNS": {
+        "": servers.smartdns,
+        "`prefetch-domain`": partial(servers.smartdns, extra="prefetch-domain yes\n"),
+    },
+    "Knot Resolver": {"": servers.knot},
+}
+
+
+class Contender(NamedTuple):
+    server: str
+    restart: str
+    variant: str = ""
+
+    @property
+    def label(self):
+        return f"{self.server}, {self.variant}" if self.variant else self.server
+
+
+class Score(NamedTuple):
+    """Shares of failed lookups, and then the two costs."""
+
+    asked_a: float
+    asked_aaaa: float
+    resolved_a: float
+    resolved_aaaa: float
+    mean_wait: float
+    upstream_queries: int
 
 
 class Lookup(NamedTuple):
@@ -29,6 +70,8 @@ class Lookup(NamedTuple):
 
 
 class Upstream(asyncio.DatagramProtocol):
+    """Slow and lossy. Like a Tor exit without IPv6, each circuit withholds some names' AAAA records."""
+
     def __init__(self, clock):
         self.queries = 0
         self._clock = clock
@@ -75,15 +118,13 @@ async def look_up(port, question, clock):
     return Lookup(at, question, GIVE_UP, False)
 
 
-def restart(server, gently):
-    if gently:
-        server.process.terminate()
-        server.process.wait()
+def restart(server):
     server.kill()
     server.spawn()
 
 
 async def storm(lab, contenders):
+    """Returns each contender's lookups, and the number of queries that its upstream got."""
     loop, start = asyncio.get_running_loop(), math.inf
     upstreams, running = {}, {}
 
@@ -97,8 +138,8 @@ async def storm(lab, contenders):
     await asyncio.sleep(3)
     start, dice, at = time.monotonic(), random.Random(10), 0
     # A second apart, so that they do not slow each other's start.
-    for turn, (name, server) in enumerate(running.items()):
-        loop.call_later(KILL_AT + turn, loop.run_in_executor, None, restart, server, name == GENTLY)
+    for turn, server in enumerate(server for name, server in running.items() if name.restart == KILLED):
+        loop.call_later(KILL_AT + turn, loop.run_in_executor, None, restart, server)
     weights = [1 / rank for rank in range(1, len(NAMES) + 1)]
     lookups = {name: [] for name in running}
     while (at := at + dice.expovariate(VISITS_PER_SECOND)) < SECONDS:
@@ -121,39 +162,50 @@ def failed_share(lookups, known_since):
 
 
 def score(lookups, queries):
-    return (
-        failed_share(lookups, lambda earlier: earlier.at + TTL),
-        failed_share(
-            lookups, lambda earlier: earlier.at + earlier.waited if earlier.has_address else math.inf
-        ),
-        fmean(lookup.waited for lookup in lookups),
-        queries,
-    )
+    def asked(earlier):
+        return earlier.at + TTL
+
+    def resolved(earlier):
+        return earlier.at + earlier.waited if earlier.has_address else math.inf
+
+    by_type = [[lookup for lookup in lookups if lookup.question[1] == kind] for kind in (A, AAAA)]
+    shares = [failed_share(some, known_since) for known_since in (asked, resolved) for some in by_type]
+    return Score(*shares, fmean(lookup.waited for lookup in lookups), queries)
+
+
+def describe(result):
+    shares = (f"{share:.1%}" for share in result[:4])
+    return [*shares, f"{result.mean_wait * 1000:.0f} ms", f"{result.upstream_queries:,}"]
+
+
+def best_of(scores, peer):
+    """The peer's best figure in each column, whichever of its runs gave it."""
+    runs = [result for contender, result in scores.items() if contender.server == peer]
+    return Score(*map(min, zip(*runs, strict=True)))
 
 
 def run():
+    """Returns the failed shares for A and AAAA: dnscache's, and each peer's best."""
+    ours = {
+        Contender("dnscache", KILLED): servers.dnscache,
+        Contender("dnscache", LEFT_ALONE): servers.dnscache,
+        Contender(TUNED, KILLED): tuned_dnscache,
+    }
+    peers = {}
+    for peer, variants in PEERS.items():
+        peers[Contender(peer, KILLED)] = variants[""]
+        peers |= {Contender(peer, LEFT_ALONE, variant): make for variant, make in variants.items()}
     with Lab() as lab:
-        peers = {
-            "Unbound": servers.unbound,
-            "dnsmasq": servers.dnsmasq,
-            "SmartDNS": servers.smartdns,
-            GENTLY: servers.smartdns,
-        }
-        ours = {
-            TUNED: lambda lab, upstream, core: servers.dnscache(lab, upstream, *TUNED.split()[1:], core=core),
-            DEFAULT: servers.dnscache,
-        }
         scores = {name: score(*result) for name, result in asyncio.run(storm(lab, ours | peers)).items()}
-    header = ["Server", "Failed, asked before", "Failed, resolved before", "Mean wait", "Upstream queries"]
+    header = ["A, asked before", "AAAA, asked before", "A, resolved before", "AAAA, resolved before"]
+    header += ["Mean wait", "Upstream queries"]
+    summary = {"dnscache": scores[Contender("dnscache", KILLED)]}
+    summary |= {peer: best_of(scores, peer) for peer in PEERS}
     rows = [
-        [name, f"{a:.2%}", f"{b:.2%}", f"{wait * 1000:.0f} ms", f"{queries:,}"]
-        for name, (a, b, wait, queries) in scores.items()
+        [f"{name}, its best" if name in PEERS else f"{name}, default settings", *describe(result)]
+        for name, result in summary.items()
     ]
-    table("Bad weather", header, rows)
-    best = min(peers.keys() - {GENTLY}, key=lambda peer: scores[peer][0])
-    rows = []
-    for column, most in enumerate((1 / 25, 1 / 25, 1 / 4, 1.2)):
-        value = scores[TUNED][column] / scores[best][column]
-        rows.append([header[column + 1], f"{value:.3f}", f"{most:g}", "met" if value <= most else "missed"])
-    table(f"`{TUNED}` / {best}, the killed peer that fails least", ["Measure", "Ratio", "Target", ""], rows)
-    return {name: figures[0] for name, figures in scores.items()}
+    table("Failed lookups in bad weather", ["Server", *header], rows)
+    rows = [[contender.label, contender.restart, *describe(result)] for contender, result in scores.items()]
+    table("Every run in bad weather", ["Server", "Restart", *header], rows)
+    return {name: (result.asked_a, result.asked_aaaa) for name, result in summary.items()}
