@@ -1,4 +1,4 @@
-"""The table of ready replies in Python. `_table.h` is the same table in C, at a fifth of the memory.
+"""The table of ready replies in Python. `_table.h` is the same table in C, in a quarter of the memory.
 
 A table only stores: `ready.py` decides what goes in and what goes out.
 """
@@ -10,7 +10,7 @@ from dnscache.wire.codes import HEADER_SIZE
 
 NAME_IN_KEY = HEADER_SIZE - 2  # A key starts with the query's header, less the ID.
 BEFORE_ADDRESS = 12  # In an address record: a compressed owner, the type, class, TTL and length.
-_OBJECTS_SIZE = 800  # What Python's objects add to the bytes of one reply, as measured with tracemalloc.
+_OBJECTS_SIZE = 650  # About what Python's objects add to the bytes of one reply.
 
 
 class AddressRun(NamedTuple):
