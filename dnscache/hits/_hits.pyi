@@ -1,7 +1,7 @@
-from collections.abc import Callable
-
 from dnscache.hits import table
 from dnscache.hits.loop import Serve
 
 serve: Serve
-Table: Callable[[], table.Table]
+
+# It has the documented methods of the Python table, but none of its attributes.
+Table = table.Table

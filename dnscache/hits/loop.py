@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from dnscache.errors import UserError
 from dnscache.hits.ready import key_for
-from dnscache.hits.table import PythonTable, Table
+from dnscache.hits.table import Table
 from dnscache.wire.codes import HEADER_SIZE, MAX_MESSAGE_SIZE
 
 IP_PKTINFO = 8  # Linux's number; Python names it only from 3.12 on.
@@ -43,11 +43,11 @@ def choose(kind: str) -> HitLoop:
                 ) from None
         else:
             return HitLoop("compiled", _hits.serve, _hits.Table)
-    return HitLoop("python", serve, PythonTable)
+    return HitLoop("python", serve, Table)
 
 
 def serve(
-    listening: socket.socket, is_wildcard: bool, table: PythonTable, clients: set[str | bytes], now: float
+    listening: socket.socket, is_wildcard: bool, table: Table, clients: set[str | bytes], now: float
 ) -> tuple[int, int, list[Received]]:
     """Answer the waiting queries that come from one of `clients` and have a ready reply.
 

@@ -10,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from dnscache.hits.table import BEFORE_ADDRESS, NAME_IN_KEY, AddressRun, PythonTable, Table, name_in
+from dnscache.hits.table import BEFORE_ADDRESS, NAME_IN_KEY, AddressRun, Table, name_in
 from dnscache.hits.table import Ready as _Ready
 from dnscache.wire.codes import AAAA, HEADER_SIZE, IN, A
 from dnscache.wire.message import Question
@@ -68,7 +68,7 @@ class ReadyReplies:
     or when it never had one, it is kept as a loose mark. All names are in lower case.
     """
 
-    def __init__(self, new_table: Callable[[], Table] = PythonTable, max_bytes: int = DEFAULT_MEMORY) -> None:
+    def __init__(self, new_table: Callable[[], Table] = Table, max_bytes: int = DEFAULT_MEMORY) -> None:
         self.table = new_table()
         self._new_table = new_table
         self._max_bytes = max_bytes

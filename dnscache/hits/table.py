@@ -4,7 +4,7 @@ A table only stores: `ready.py` decides what goes in and what goes out.
 """
 
 from collections import OrderedDict
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from dnscache.wire.codes import HEADER_SIZE
 
@@ -30,43 +30,6 @@ class Ready(NamedTuple):
     since: float
     until: float
     expiry: float  # What the TTLs count down to. A reply that is sent after it is a stale one.
-
-
-class Table(Protocol):
-    """Ready replies by key. Each stands in one of two queues: marked as used, or not.
-
-    The hit loop marks a reply when it sends it. A reply joins the end of a queue when its mark changes.
-    """
-
-    def __len__(self) -> int: ...
-
-    def size(self) -> int:
-        """The bytes of memory that the replies take."""
-        ...
-
-    def put(self, key: bytes, ready: Ready, /) -> None:
-        """Add a reply, or replace one and keep its mark."""
-        ...
-
-    def remove(self, key: bytes, /) -> bool:
-        """Delete a reply, and say whether it was marked."""
-        ...
-
-    def unmark(self, key: bytes, /) -> bool:
-        """Take the mark off a reply, and say whether it had one."""
-        ...
-
-    def keys_of(self, name: bytes, /) -> list[bytes]:
-        """The keys of all replies for one name."""
-        ...
-
-    def oldest(self, is_marked: bool, /) -> bytes | None:
-        """The key at the head of one queue."""
-        ...
-
-    def retire(self, is_stale: bool, /) -> None:
-        """Stop sending all the stale or all the fresh replies held now. They keep their places and marks."""
-        ...
 
 
 def name_in(key: bytes) -> bytes:
@@ -107,8 +70,11 @@ class HeldReply:
         return reply[:start] + reply[cut:end] + between + reply[start : cut - BEFORE_ADDRESS] + reply[end:]
 
 
-class PythonTable:
-    """The `Table` of the Python hit loop."""
+class Table:
+    """Ready replies by key. Each stands in one of two queues: marked as used, or not.
+
+    The hit loop marks a reply when it sends it. A reply joins the end of a queue when its mark changes.
+    """
 
     def __init__(self) -> None:
         self.replies: dict[bytes, HeldReply] = {}
@@ -121,9 +87,11 @@ class PythonTable:
         return len(self.replies)
 
     def size(self) -> int:
+        """The bytes of memory that the replies take."""
         return self._size
 
     def put(self, key: bytes, ready: Ready) -> None:
+        """Add a reply, or replace one and keep its mark."""
         was_marked = self.remove(key)
         held = self.replies[key] = HeldReply(key, ready, self.generations[ready.expiry <= ready.since])
         held.is_marked = was_marked
@@ -132,6 +100,7 @@ class PythonTable:
         self._size += held.size()
 
     def remove(self, key: bytes) -> bool:
+        """Delete a reply, and say whether it was marked."""
         held = self.replies.pop(key, None)
         if held is None:
             return False
@@ -144,6 +113,7 @@ class PythonTable:
         return held.is_marked
 
     def unmark(self, key: bytes) -> bool:
+        """Take the mark off a reply, and say whether it had one."""
         held = self.replies.get(key)
         if held is None or not held.is_marked:
             return False
@@ -151,12 +121,15 @@ class PythonTable:
         return True
 
     def keys_of(self, name: bytes) -> list[bytes]:
+        """The keys of all replies for one name."""
         return list(self._keys.get(name, ()))
 
     def oldest(self, is_marked: bool) -> bytes | None:
+        """The key at the head of one queue."""
         return next(iter(self._queues[is_marked]), None)
 
     def retire(self, is_stale: bool) -> None:
+        """Stop sending all the stale or all the fresh replies held now. They keep their places and marks."""
         self.generations[is_stale] += 1
 
     def move(self, held: HeldReply, is_marked: bool) -> None:
@@ -164,3 +137,6 @@ class PythonTable:
         del self._queues[held.is_marked][held.key]
         self._queues[is_marked][held.key] = None
         held.is_marked = is_marked
+
+
+PythonTable = Table

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import os
-import secrets
+import random
 import socket
 import sys
 import time
@@ -250,7 +250,7 @@ class RandomPortChannel(UdpChannel):
         return port
 
     def _recent_port(self) -> _Port:
-        return secrets.choice(list(islice(reversed(self._ports), _PORTS_TO_SHARE)))
+        return random.choice(list(islice(reversed(self._ports), _PORTS_TO_SHARE)))
 
     def _read(self, port: _Port) -> None:
         try:
