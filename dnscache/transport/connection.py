@@ -27,7 +27,7 @@ class Timeouts:
 
 
 # Tor moves a stream to another circuit after 10 s, and a connection through it is slow to open.
-PROXY_TIMEOUTS = Timeouts(connect=45, stall=8, idle=180)
+PROXY_TIMEOUTS = Timeouts(connect=45, stall=5, idle=180)
 
 
 class QueryLostError(ConnectionError):

@@ -7,7 +7,7 @@ import ssl
 import warnings
 from contextlib import suppress
 from functools import cache
-from typing import Self, cast
+from typing import Self
 
 import cryptography.hazmat.backends.openssl.backend  # noqa: F401  Or the first handshake would load it.
 from aioquic.quic import events
@@ -24,6 +24,7 @@ from dnscache.transport.stream import frame, take_frames
 from dnscache.wire.codes import MAX_MESSAGE_SIZE
 
 MAX_STREAMS = 100
+_DATAGRAMS_PER_TURN = 64
 _NO_ERROR, _PROTOCOL_ERROR, _REQUEST_CANCELLED = 0, 2, 3
 _CERTIFICATE_ALERTS = range(0x100 + 42, 0x100 + 49)  # TLS's bad_certificate to unknown_ca.
 
@@ -58,7 +59,7 @@ def configure(server: Endpoint, authorities: tuple[str, ...], timeouts: Timeouts
     return configuration
 
 
-class QuicStreams(Connection, asyncio.DatagramProtocol):
+class QuicStreams(Connection):
     """One QUIC connection, on a UDP socket of its own."""
 
     def __init__(
@@ -66,18 +67,19 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
     ) -> None:
         super().__init__(server, timeouts, observer)
         self._quic = QuicConnection(configuration=settings)
-        self._socket: asyncio.DatagramTransport | None = None
+        self._socket: socket.socket | None = None
         self._timer: asyncio.TimerHandle | None = None
+        self._is_transmit_due = False
         self._handshake_ended = asyncio.Event()
-        self._socket_error: Exception | None = None
+        self._socket_error: OSError | None = None
         self._responses: dict[int, bytearray] = {}
 
     async def open(self, address: Address) -> Self:
         """Shake hands, or raise OSError. The socket is connected, so the kernel reports a closed port."""
-        sock = await connect_socket(address, socket.SOCK_DGRAM)
+        self._socket = sock = await connect_socket(address, socket.SOCK_DGRAM)
         self.local, self.remote = sock.getsockname()[:2], address
         try:
-            await self._loop.create_datagram_endpoint(lambda: self, sock=sock)
+            self._loop.add_reader(sock, self._read, sock)
             self._quic.connect(address, self._loop.time())
             self._transmit()
             await self._handshake_ended.wait()
@@ -88,17 +90,18 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
             raise self._socket_error or ConnectionError(self.closed_because)
         return self
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._socket = cast(asyncio.DatagramTransport, transport)
-
-    def datagram_received(self, data: bytes, addr: object) -> None:
-        self._quic.receive_datagram(data, self.remote, self._loop.time())
+    def _read(self, sock: socket.socket) -> None:
+        try:
+            for _ in range(_DATAGRAMS_PER_TURN):
+                self._quic.receive_datagram(sock.recv(MAX_MESSAGE_SIZE), self.remote, self._loop.time())
+        except OSError as error:
+            self._note_error(error)
         self._advance()
 
-    def error_received(self, exc: Exception) -> None:
-        self._socket_error = exc
-        # This may be called from within a send, so the closing must wait.
-        self._loop.call_soon(self.close, describe(exc))
+    def _note_error(self, error: OSError) -> None:
+        if not isinstance(error, BlockingIOError):  # QUIC sends again what a full buffer has dropped.
+            self._socket_error = error
+            self._loop.call_soon(self.close, describe(error))
 
     def _on_timer(self, due: float) -> None:
         self._quic.handle_timer(max(due, self._loop.time()))
@@ -110,13 +113,23 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
         self._send_queued()
         self._transmit()
 
+    def _transmit_soon(self) -> None:
+        """Queries of one turn of the loop share datagrams, which is much cheaper in a burst."""
+        if not self._is_transmit_due:
+            self._is_transmit_due = True
+            self._loop.call_soon(self._transmit)
+
     def _transmit(self) -> None:
+        self._is_transmit_due = False
         if self._timer:
             self._timer.cancel()
         if self._socket is None:
             return
-        for datagram, _ in self._quic.datagrams_to_send(self._loop.time()):
-            self._socket.sendto(datagram)
+        try:
+            for datagram, _ in self._quic.datagrams_to_send(self._loop.time()):
+                self._socket.send(datagram)
+        except OSError as error:
+            self._note_error(error)
         if self.closed_because is None and (due := self._quic.get_timer()) is not None:
             self._timer = self._loop.call_at(due, self._on_timer, due)
 
@@ -173,12 +186,12 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
     def _send(self, key: int, query: bytes) -> None:
         self._responses[key] = bytearray()
         self._quic.send_stream_data(key, frame(query), end_stream=True)
-        self._transmit()
+        self._transmit_soon()
 
     def _withdraw(self, key: int) -> None:
         del self._responses[key]
         self._quic.stop_stream(key, _REQUEST_CANCELLED)
-        self._transmit()
+        self._transmit_soon()
 
     def _disconnect(self) -> None:
         self._handshake_ended.set()
@@ -186,5 +199,6 @@ class QuicStreams(Connection, asyncio.DatagramProtocol):
         if self._timer:  # Without one, the handshake never began and there is nobody to tell.
             self._transmit()
         if self._socket:
-            self._socket.abort()
+            self._loop.remove_reader(self._socket)
+            self._socket.close()
             self._socket = None
