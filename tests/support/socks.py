@@ -56,14 +56,20 @@ class SocksServer:
         host = str(ip_address(await reader.readexactly(size))) if size else (await counted()).decode()
         port = int.from_bytes(await reader.readexactly(2))
         self.requests.append((host, port, login))
-        writer.write(bytes([5, self._refusal, 0, 1]) + bytes(6))
-        if not self._refusal:
+        if self._refusal:
+            return writer.write(bytes([5, self._refusal, 0, 1]) + bytes(6))
+        try:
             far_reader, far_writer = await asyncio.open_connection("127.0.0.1", port)
-            self._writers.append(far_writer)
-            await asyncio.gather(_relay(reader, far_writer), _relay(far_reader, writer))
+        except ConnectionRefusedError:
+            return writer.write(b"\5\5\0\1" + bytes(6))
+        self._writers.append(far_writer)
+        writer.write(b"\5\0\0\1" + bytes(6))
+        await asyncio.gather(relay(reader, far_writer), relay(far_reader, writer))
 
 
-async def _relay(reader, writer):
-    while data := await reader.read(65536):
-        writer.write(data)
+async def relay(reader, writer):
+    with suppress(OSError):
+        while data := await reader.read(65536):
+            writer.write(data)
+            await writer.drain()
     writer.close()
