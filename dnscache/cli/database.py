@@ -4,7 +4,7 @@ import argparse
 import os
 
 from dnscache.cli.parser import Parser
-from dnscache.config import sources, values
+from dnscache.config import sources
 
 _DB_VARIABLE = "DNSCACHE_DB"
 _EPILOG = f"""\
@@ -27,7 +27,7 @@ class DatabaseParser(Parser):
         variable = os.environ.get(_DB_VARIABLE)
         if flags.db is not None and (not (config or variable) or _starts_with_database(flags)):
             return flags
-        path = values.path(variable) if variable else config and sources.from_file(config).get("db")
+        path = sources.find_database(flags.config, os.environ)
         if not path:
             problem = f"{config} does not set db" if config else "an argument is missing"
             self.error(f"{problem}: name the database folder first, or use --config or {_DB_VARIABLE}")
@@ -41,8 +41,8 @@ def _starts_with_database(flags: argparse.Namespace) -> bool:
 
     What looks like a folder counts as one, so that a mistyped path never reaches another database.
     """
-    if os.path.isdir(flags.db) or flags.db.endswith((".db", "/")):
+    if os.path.isdir(flags.db) or flags.db.endswith(".db"):
         return True
     if "names" in flags:
-        return "/" in flags.db
-    return "file" not in flags or flags.file is not None
+        return "/" in flags.db and "://" not in flags.db  # A pasted URL stands for its host.
+    return "file" not in flags or flags.file is not None or flags.db.endswith("/")

@@ -16,8 +16,7 @@ from dnscache.cli.parser import checked
 from dnscache.config import values
 from dnscache.control.client import open_database
 from dnscache.errors import UserError
-from dnscache.formats.importing import read_entries
-from dnscache.formats.source import DEFAULT_MAX_SIZE, too_large
+from dnscache.formats.importing import DEFAULT_MAX_SIZE, read_entries, too_large
 from dnscache.formats.spool import SortedSpool
 
 log = logging.getLogger("dnscache")

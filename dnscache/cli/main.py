@@ -59,14 +59,9 @@ def load_command(command: str) -> ModuleType:
 
 def make_parsers() -> dict[str, Parser]:
     """The parser of every command, under names such as "serve", "show" and "dnssec sign"."""
-    parsers = {}
-    for command in COMMANDS:
-        module = load_command(command)
-        if not hasattr(module, "make_parser"):
-            continue
-        parsers[command] = module.make_parser()
-        for operation, parser in getattr(module, "make_operation_parsers", dict)().items():
-            parsers[f"{command} {operation}"] = parser
+    parsers = {command: load_command(command).make_parser() for command in COMMANDS}
+    for operation, parser in load_command("dnssec").make_operation_parsers().items():
+        parsers[f"dnssec {operation}"] = parser
     return parsers
 
 

@@ -14,8 +14,8 @@ from dnscache.config import sources
 from dnscache.config.settings import Settings
 from dnscache.errors import UserError
 from dnscache.formats.events.writer import EventWriter
-from dnscache.records import data_to_text
-from dnscache.records.render import message_to_json, message_to_text
+from dnscache.formats.messages import message_to_json, message_to_text
+from dnscache.formats.records import data_to_text
 from dnscache.stats import Stats
 from dnscache.transport.endpoint import Endpoint, as_ip, parse_endpoints
 from dnscache.transport.protocol import Observer
@@ -128,7 +128,9 @@ def _parse_words(words: list[str]) -> tuple[Question, tuple[Endpoint, ...]]:
     name, kind, cls = *rest, *("", "A", "IN")[len(rest) :]
     if (ip := as_ip(name)) and (len(rest) == 1 or kind.upper() == "PTR"):
         name, kind = ip.reverse_pointer, "PTR"
-    question = Question(names.from_text(name), codes.parse_type(kind), codes.parse_class(cls))
+    # Any valid name may be asked about, but a URL is a mistake, and may hold a password.
+    read_name = names.from_typed if "://" in name else names.from_text
+    question = Question(read_name(name), codes.parse_type(kind), codes.parse_class(cls))
     return question, parse_endpoints(
         ",".join(servers) or os.environ.get("DNSCACHE_UPSTREAM") or _DEFAULT_UPSTREAM
     )

@@ -19,8 +19,8 @@ from dnscache.cli.parser import checked
 from dnscache.config import values
 from dnscache.control.client import Database, open_database
 from dnscache.errors import printable
+from dnscache.formats.records import data_to_text
 from dnscache.formats.spool import Spool
-from dnscache.records import data_to_text
 from dnscache.server.report import format_age
 from dnscache.store import keys
 from dnscache.store.entry import Entry

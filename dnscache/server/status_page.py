@@ -30,10 +30,12 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 58rem; margin: auto; pa
 main { display: grid; gap: .8rem; grid-template-columns: repeat(auto-fit, minmax(min(22rem, 100%), 1fr)) }
 section { background: var(--card); border-radius: .5rem; padding: .8rem 1rem }
 h1 { font-size: 1.5rem; margin: 0 } h2 { font-size: 1rem; margin: 0 0 .4rem } p { margin: .2rem 0 .8rem }
-table { width: 100%; border-collapse: collapse } td:last-child { text-align: right }
+table { width: 100%; border-collapse: collapse } td:last-child { text-align: right; padding-right: 0 }
 td, th { padding: .2rem .6rem .2rem 0; text-align: left; vertical-align: top; overflow-wrap: break-word }
 th { font-weight: normal; color: var(--soft) }
 .wide { grid-column: 1/-1 } .wide th { overflow-wrap: anywhere }
+@media (max-width: 32rem) {
+  .wide tr { display: grid; grid-template-columns: 1fr auto } .wide th { grid-column: 1/-1; padding: 0 } }
 svg { display: block; width: 100%; height: 7rem; border-block: 1px solid #8886; fill: var(--bar) }
 rect { fill: var(--bar) } small { color: var(--soft) } .axis { display: flex; justify-content: space-between }
 .key { display: inline-block; margin-right: .8rem } .key::before { content: "■ "; color: var(--bar) }
@@ -59,7 +61,7 @@ def render(status: dict[str, Any], history: History) -> str:
 <section><h2>Answers by outcome</h2>{_answers_chart(minutes)}</section>
 <section><h2>Upstream latency</h2>{_latency_chart(minutes)}</section>
 </main>
-<p><small>dnscache {__version__}. This page reloads every 15 seconds.</small></p></html>
+<p><small>dnscache {__version__}. Totals count from its start. This page reloads itself.</small></p></html>
 """
 
 
@@ -95,7 +97,10 @@ def _benefit(status: dict[str, Any], minutes: Sequence[Counter[str]], saved: int
     hits = sum(minute["fresh"] + minute["stale"] for minute in minutes)
     total = sum(minute[outcome] for minute in minutes for outcome in _OUTCOMES)
     return _table(
-        ("From the cache in the last hour", f"{hits / total:.0%} of {total:,}" if total else "no queries"),
+        (
+            "From the cache in the last hour",
+            f"{hits / total:.0%}&nbsp;of&nbsp;{total:,}" if total else "no queries",
+        ),
         ("Lookups saved during outages", f"{saved:,}"),
         ("Upstream lookups that failed", f"{status['upstream_failures']:,}"),
     )
@@ -120,7 +125,7 @@ def _upstreams(servers: Sequence[dict[str, Any]]) -> str:
             state = _state(circuit["answering"], circuit["latency"])
             if not server["answering"]:
                 state, circuit = ("bad", "down"), circuit | {"unchanged_for": server["unchanged_for"]}
-            rows.append(_health_row(f"&emsp;circuit&nbsp;{number}", state, circuit))
+            rows.append(_health_row(f"↳&nbsp;circuit&nbsp;{number}", state, circuit))
     return _table(*rows)
 
 
