@@ -4,8 +4,9 @@ Tor never puts two streams on one circuit if they come from different source add
 the SOCKS port with different credentials. It accepts any credentials.
 """
 
-import secrets
+import os
 from dataclasses import replace
+from random import SystemRandom
 
 from dnscache.transport.proxy import MAX_CREDENTIAL_SIZE, Proxy
 
@@ -16,8 +17,8 @@ class Circuits:
     def __init__(self, count: int) -> None:
         self.count = count
         # People listen on 127.0.x.x, and Tor makes up addresses in 127.192.0.0/10.
-        self._network = f"127.{1 + secrets.randbelow(191)}.{secrets.randbelow(256)}"
-        self._token = secrets.token_hex(8)
+        self._network = f"127.{SystemRandom().randint(1, 191)}.{os.urandom(1)[0]}"
+        self._token = os.urandom(8).hex()
         self._is_known_to_be_tor = count > 1
 
     def source_address(self, circuit: int) -> str:
@@ -34,5 +35,5 @@ class Circuits:
 
     def renew(self) -> None:
         """Take new credentials, because Tor has a new identity."""
-        self._token = secrets.token_hex(8)
+        self._token = os.urandom(8).hex()
         self._is_known_to_be_tor = True
