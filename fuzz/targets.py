@@ -27,7 +27,7 @@ with atheris.instrument_imports(include=["dnscache"]):
     from dnscache.formats.packet_cache.writer import Export
     from dnscache.hits import loop as hits
     from dnscache.hits.ready import key_for
-    from dnscache.hits.table import AddressRun, PythonTable, Ready
+    from dnscache.hits.table import AddressRun, Ready, Table
     from dnscache.store import record as stored
     from dnscache.store.bounded import BoundedStore
     from dnscache.wire.build import pack
@@ -70,7 +70,7 @@ def _hit_loop_bench():
     server.setblocking(False)
     client.connect(server.getsockname())
     client.settimeout(5)
-    loops = [(hits.serve, PythonTable()), (compiled.serve, compiled.Table())]
+    loops = [(hits.serve, Table()), (compiled.serve, compiled.Table())]
     for _, table in loops:
         for seed in SEEDS["hit_loop"]:
             table.put(

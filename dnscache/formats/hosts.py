@@ -21,7 +21,7 @@ _MAX_WARNINGS = 5
 
 # In Adblock's example.com##.banner, the # starts no comment: the rule hides a part of a page.
 _PAGE_RULE = re.compile(r"[^\s#]++#[@?$%]*+#")
-_ADBLOCK_RULE = re.compile(r"(@@)?(\|\|?)([^|^$]+)(?:\^\|?|\|)(?:\$(important|all))?")
+_ADBLOCK_RULE = re.compile(r"(@@)?(\|\|?)([^|^$]+)(?:\^\|?|\||(?<!\.))(?:\$(important|all))?")
 # By the size of the address: the labels that stand for each byte, and the name that they go under.
 _REVERSE_TREES = {
     4: ([b"%c%d" % (len(str(byte)), byte) for byte in range(256)], names.from_text("in-addr.arpa")),
@@ -103,7 +103,8 @@ def _add_rule(word: str, builder: LocalDataBuilder) -> None:
     if text.rpartition(".")[2].isdigit() or text.startswith("::"):
         raise ValueError(f"{quoted(text)} has no name after it")
     name = names.from_typed(text)
-    if name == names.ROOT or not (covers_subtree or "." in text.rstrip(".")):
+    # One label alone is more likely a stray word or a piece of a URL than a whole top-level domain.
+    if name == names.ROOT or not ("." in text.rstrip(".") or word.startswith("*.") or "^" in word):
         raise ValueError(f"{quoted(word)} is not a full domain name, and has no address before it")
     builder.rules.add(name, rule, covers_subtree)
 

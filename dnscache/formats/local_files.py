@@ -63,6 +63,8 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
                 _refuse_root(record)
                 if len(names.labels(record.name)) == 1:
                     top_level.setdefault(record.name, place)
+            if record.type == SOA and origin and not is_root_zone and record.name == origin[:-1] + origin:
+                raise ValueError("this name has the origin twice: end it with a dot, or leave out ORIGIN=")
             builder.add(*record)
         except ValueError as error:
             raise UserError(printable(f"{place}: {error}")) from None

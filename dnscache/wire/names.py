@@ -22,7 +22,7 @@ _LABEL = re.compile(r"((?:\\.|[^\\.\u3002\uff0e\uff61])*)(?:[.\u3002\uff0e\uff61
 _ESCAPE = re.compile(rb"\\(\d{1,3}|.)", re.DOTALL)
 _MAX_TEXT_SIZE = 4 * MAX_NAME_SIZE  # Every byte could be written as \DDD.
 # DNS allows these in a label, but where a person typed one it is the sign of a list, a URL or a pattern.
-_STRAY = re.compile(r"""(?<!\\)[\x00-\x20\x7f!"#$%&'()*,/:;<=>?@[\]^`{|}~\u2010-\u201f\u3001]""")
+_STRAY = re.compile(r"""[\x00-\x20\x7f!"#$%&'()*,/:;<=>?@[\]^`{|}~\u2010-\u201f\u3001](?<!\\.)""")
 _CLASSLESS_REVERSE = re.compile(r"(?i)[0-9.]+/[0-9]+\.[0-9.]*[a-z][a-z0-9.-]*")  # RFC 2317.
 
 

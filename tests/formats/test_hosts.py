@@ -82,6 +82,7 @@ NAMES = ("ads.test", "a.ads.test", "ok.ads.test", "b.ok.ads.test", "other.test")
     [
         ("# Title\nADS.test # note", "ads.test"),
         ("*.ads.test", "ads.test a.ads.test ok.ads.test b.ok.ads.test"),
+        ("||ok.ads.test", "ok.ads.test b.ok.ads.test"),
         (".ok.ads.test", "ok.ads.test b.ok.ads.test"),
         ("[Adblock Plus 2.0]\n! Title\n||ok.ads.test^", "ok.ads.test b.ok.ads.test"),
         ("||ads.test^\n@@||ok.ads.test^", "ads.test a.ads.test"),
@@ -110,6 +111,9 @@ def test_no_rule_overrides_a_real_address(load):
         (b"192.0.2.010 a", "not an IP address"),
         (b"192.0.2.1 # a", "'192.0.2.1' has no name"),
         (b"localhost", "has no address before it"),
+        (b".click.", "not a full domain name"),
+        (b"||ads", "not a full domain name"),
+        (b"||ads.co.", "not a rule for a whole name"),
         (b"*", "holds '*'"),
         (b"*.", "a label is empty"),
         (b"0.0.0.0 a, b", "holds ','"),

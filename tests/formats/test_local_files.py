@@ -86,6 +86,11 @@ def test_an_origin_comes_before_the_file_unless_the_whole_is_a_file(write, tmp_p
     assert load_local_data([], ["Example.=zone"]).answer(STRANGER).answers[0].data[-1] == 2
 
 
+def test_an_origin_is_not_added_to_an_export_whose_soa_lacks_its_dot(write):
+    with pytest.raises(UserError, match="has the origin twice"):
+        load_local_data([], ["example.org=" + write("zone", f"example.org {SOA}")])
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(UserError, match=r"cannot read .*absent: No such file"):
         load_local_data([], [str(tmp_path / "absent")])

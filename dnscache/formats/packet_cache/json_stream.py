@@ -8,7 +8,8 @@ from typing import Any
 from dnscache.errors import UserError
 from dnscache.textfile import NOT_TEXT, UNDECODED
 
-MAX_VALUE_SIZE = 8 << 20
+_MAX_VALUE_SIZE = 8 << 20
+_MAX_BRACKETS = 400_000  # Each costs far more memory than the few characters that it takes.
 _SPACE = re.compile(r"[ \t\r\n]*")
 _LONGEST_TOKEN = 32  # An error closer than this to the end of the text may only mean that more is to come.
 
@@ -92,9 +93,9 @@ class JsonStream:
     def _read_more(self) -> bool:
         """Double what is unread, so that one huge value is not parsed over and over."""
         unread = len(self._text) - self._position
-        if unread > MAX_VALUE_SIZE:
-            raise self.error(f"one entry or field is longer than {MAX_VALUE_SIZE:,} characters")
-        pieces, wanted = [], min(unread, MAX_VALUE_SIZE - unread)
+        if unread > _MAX_VALUE_SIZE:
+            raise self.error(f"one entry or field is longer than {_MAX_VALUE_SIZE:,} characters")
+        pieces, wanted = [], min(unread, _MAX_VALUE_SIZE - unread)
         while wanted >= 0 and (chunk := next(self._chunks, None)) is not None:
             pieces.append(chunk)
             wanted -= len(chunk)
@@ -102,6 +103,8 @@ class JsonStream:
             return False
         self._lines_before = self._line_at(self._position) - 1
         self._text, self._position = self._text[self._position :] + "".join(pieces), 0
+        if sum(map(self._text.count, "[{")) > _MAX_BRACKETS:
+            raise self.error(f"one entry or field has more than {_MAX_BRACKETS:,} objects and arrays")
         if not self._text.isascii() and (bad := UNDECODED.search(self._text)):
             raise UserError(f"line {self._line_at(bad.start())}: {NOT_TEXT}")
         return True
