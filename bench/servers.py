@@ -85,7 +85,7 @@ modules.load('serve_stale < cache')
 serve_stale.timeout = -1LL
 modules.load('predict')
 predict.config({{period = 0}})
-policy.add(policy.all(policy.STUB('127.0.0.1@{upstream}')))
+policy.add(policy.all(policy.{policy}('127.0.0.1@{upstream}')))
 """
 
 
@@ -120,10 +120,11 @@ def smartdns(lab, upstream, **details):
     return _configured(lab, command, SMARTDNS, upstream=upstream, folder=lab.folder, **details)
 
 
-def knot(lab, upstream, **details):
+def knot(lab, upstream, policy="STUB", **details):
+    """STUB caches Tor's denials, which have no SOA. FORWARD keeps signatures."""
     (folder := lab.new_path()).mkdir()
     command = ["kresd", "--noninteractive", folder, "-c"]
-    return _configured(lab, command, KNOT, upstream=upstream, folder=folder, **details)
+    return _configured(lab, command, KNOT, upstream=upstream, folder=folder, policy=policy, **details)
 
 
 def _configured(lab, command, template, core=SERVER_CORE, port=None, extra="", **values):

@@ -37,7 +37,7 @@ PEERS = {
         "": servers.smartdns,
         "`prefetch-domain`": partial(servers.smartdns, extra="prefetch-domain yes\n"),
     },
-    "Knot Resolver": {"": servers.knot},
+    "Knot Resolver": {"": servers.knot, "`policy.FORWARD`": partial(servers.knot, policy="FORWARD")},
 }
 
 

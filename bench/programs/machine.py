@@ -14,6 +14,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from bench import servers
 from bench.lab import Lab, make_query, tool
 from bench.programs.clients import PROGRAMS, SEARCH, serve_sites
 from bench.programs.internet import Internet
@@ -36,8 +37,10 @@ class Machine:
     def __init__(self, lab, make_server, state, built):
         self._lab, self._state, self._built = lab, state, built
         # Tor's exits ask 127.0.0.1, so there the server needs another address.
-        place = {"host": "127.0.0.53"} if state.uses_tor else {}
-        self._server = make_server(lab, UPSTREAM_PORT, core=None, port=53, **place)
+        details = {"host": "127.0.0.53"} if state.uses_tor else {}
+        if make_server is servers.knot and state.is_signed:
+            details["policy"] = "FORWARD"
+        self._server = make_server(lab, UPSTREAM_PORT, core=None, port=53, **details)
         # Many programs start at once. A server must not lose its turn on the processor to them.
         self._server.command = [tool("chrt"), "--rr", "1", *self._server.command]
         self._internet = Internet(state.is_signed or state.uses_tor, state.aaaa)
@@ -116,7 +119,7 @@ class Machine:
             process = subprocess.Popen(command, env=environment, process_group=0, **streams)
         has_ended = self._wait_for(process, program, started)
         ended = time.time()
-        time.sleep(0.3)  # The tap may not have read the last packets yet.
+        self._tap.catch_up()
         packets, printed = self._tap.seen(program, started), (home / "output").read_text(errors="replace")
         if not packets:
             raise RuntimeError(f"{program.label} sent no query, and printed: {printed}")

@@ -3,6 +3,7 @@
 import socket
 import struct
 import threading
+import time
 from typing import NamedTuple
 
 import dns.exception
@@ -49,6 +50,7 @@ class Tap:
     def __init__(self, ports):
         self.packets = []
         self._ports = set(ports)
+        self._read_until = 0
 
     def start(self):
         self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(ETH_P_ALL))
@@ -56,15 +58,26 @@ class Tap:
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 32 << 20)
         threading.Thread(target=self._collect, daemon=True).start()
 
+    def catch_up(self):
+        """Wait until every packet so far has been read, by sending one more to the discard port."""
+        now = time.time()
+        with socket.socket(type=socket.SOCK_DGRAM) as marker:
+            while self._read_until < now:
+                marker.sendto(b"", ("127.0.0.1", 9))
+                time.sleep(0.02)
+
     def seen(self, program, since):
-        return [packet for packet in self.packets if packet.at >= since and packet.concerns(program)]
+        own = (packet for packet in self.packets if packet.at >= since and packet.concerns(program))
+        return sorted(own, key=lambda packet: packet.at)
 
     def _collect(self):
         while True:
             data, [(_, _, stamp)], _, (_, protocol, direction, *_) = self._socket.recvmsg(8192, 64)
             if direction != socket.PACKET_OUTGOING:  # Loopback shows each packet going out and coming in.
                 seconds, nanoseconds = struct.unpack("ll", stamp)
-                self._keep(seconds + nanoseconds / 1e9, data, protocol == ETH_P_IP)
+                at = seconds + nanoseconds / 1e9
+                self._keep(at, data, protocol == ETH_P_IP)
+                self._read_until = at
 
     def _keep(self, at, data, is_ipv4):
         if is_ipv4:
