@@ -1,4 +1,4 @@
-"""Whose certificates to believe. All is read at once, as the daemon may later lose the right to."""
+"""Whose certificates to believe. They are read at start, before the daemon gives up its privileges."""
 
 import re
 import ssl
@@ -30,6 +30,7 @@ def load_authorities(ca_file: str | None) -> tuple[str, ...]:
 
 @cache
 def tls_context(authorities: tuple[str, ...], alpn: str | None = None) -> ssl.SSLContext:
+    """A client context that trusts only these authorities. Python resumes no session unless asked to."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.hostname_checks_common_name = False  # RFC 8310, section 8.1.

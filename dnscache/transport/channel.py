@@ -1,4 +1,4 @@
-"""One way to reach one server. Callbacks, not tasks: a task would double the cost of a miss."""
+"""One way to reach one server. It uses callbacks, since a task for each query would double a miss's cost."""
 
 import asyncio
 from typing import Protocol
@@ -6,13 +6,15 @@ from typing import Protocol
 from dnscache.transport.protocol import Upstream
 from dnscache.wire.scan import is_reply_to
 
-# How long a query that is no use any more stays open, to be timed and to show duplicates.
+# A released query is listened for this much longer, so that its reply can be timed and duplicates seen.
 GRACE = 3.0
 # Tor can answer this late.
 LATEST_REPLY = 135.0
 
 
 class Listener(Protocol):
+    """Hears what becomes of one query."""
+
     def on_reply(self, reply: bytes) -> None:
         """A reply that matches the query, whatever its ID. A duplicate is another call."""
         ...
@@ -21,16 +23,20 @@ class Listener(Protocol):
 
 
 class Sent(Protocol):
+    """A query that is on its way."""
+
     def release(self) -> None:
         """The reply is not needed any more. It may still be reported for a while."""
         ...
 
 
 class Channel(Protocol):
-    is_lossy: bool
+    """Sends queries to one server, on one circuit."""
+
+    is_lossy: bool  # True if a query can vanish without an error, as on UDP.
 
     def send(self, query: bytes, listener: Listener) -> Sent:
-        """The listener is never called before this returns."""
+        """Send the query. The listener is never called before this returns."""
         ...
 
     def close(self) -> None: ...

@@ -1,4 +1,4 @@
-"""Hide the length of encrypted queries (RFC 7830), and the padding from those who sent them."""
+"""Pad encrypted queries to hide their length (RFC 7830), and take the padding out of the replies."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,13 @@ from dnscache.wire.scan import WireError, parse
 
 BLOCK_SIZE = 128  # RFC 8467, section 4.1.
 _OPTION_HEADER_SIZE = 4
-# It speaks of the client's own connection, and over QUIC it is a fatal error (RFC 9250).
+# This option is about the client's own connection, and over QUIC it is a fatal error (RFC 9250).
 _OPTION_KEEPALIVE = 11
 
 
 class Padded(NamedTuple):
+    """A query as it is sent, and what was done to it."""
+
     query: bytes
     is_changed: bool = False
     gained_edns: bool = False
@@ -32,6 +34,7 @@ class Padded(NamedTuple):
 
 
 def pad(query: bytes) -> Padded:
+    """Pad to a whole number of blocks. A signed, malformed or huge query is left as it is."""
     message = _editable(query)
     if message is None:
         return Padded(query)

@@ -17,7 +17,7 @@ MAX_TRIES, MAX_FRUITLESS_TRIES = 10, 3
 MAX_COPIES = 4  # Of one query, each on a connection of its own.
 MAX_DRAINING = 16
 _REPEATABLE_OPCODES = (0 << 11, 4 << 11)  # QUERY and NOTIFY change nothing when they arrive twice.
-_REMEMBER_NO_EDNS = 600.0
+EDNS_PATIENCE = 1.0  # Some servers drop a query with EDNS in silence.
 _CLOSED = "the transport is closed"
 
 
@@ -35,7 +35,9 @@ class ReconnectingTransport:
         self._draining: list[Connection] = []
         self._opening: asyncio.Task[Connection | OSError] | None = None
         self._pause = self._usual_latency = 0.0
-        self._last_attempt = self._restarting_until = self._quiet_until = self._no_edns_until = -math.inf
+        self._last_attempt = self._restarting_until = self._quiet_until = -math.inf
+        self._has_answered_padded = False
+        self._doubts_edns_from = math.inf
         self._closed = False
 
     async def exchange(self, query: bytes) -> bytes:
@@ -54,16 +56,18 @@ class ReconnectingTransport:
             connection.close(_CLOSED)
 
     async def _ask_padded(self, query: bytes) -> bytes:
-        """Padding needs EDNS, which a server may not know. It then gets queries without EDNS as they are."""
+        """Padding needs EDNS. While the server seems not to know it, a query without EDNS goes as it is."""
         padded = padding.pad(query)
-        if padded.gained_edns and _now() < self._no_edns_until:
+        if padded.gained_edns and _now() >= self._doubts_edns_from:
             return await self._ask(query)
+        if not self._has_answered_padded:
+            self._doubts_edns_from = min(self._doubts_edns_from, _now() + EDNS_PATIENCE)
         reply = await self._ask(padded.query)
-        if reply[3] & RCODE == FORMERR:
-            self._no_edns_until = _now() + _REMEMBER_NO_EDNS
-            if padded.gained_edns:
-                return await self._ask(query)
-        return padded.restore(reply)
+        if reply[3] & RCODE != FORMERR:
+            self._has_answered_padded, self._doubts_edns_from = True, math.inf
+            return padded.restore(reply)
+        self._doubts_edns_from = _now()
+        return await self._ask(query) if padded.gained_edns else padded.restore(reply)
 
     async def _ask(self, query: bytes, copies: int = 1, is_suspect: bool = False) -> bytes:
         """Send the query, and send it again whenever a connection loses it."""

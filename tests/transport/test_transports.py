@@ -255,6 +255,23 @@ async def test_a_server_without_edns_gets_plain_queries_unpadded(scheme, tmp_pat
         assert [request.query[11] for request in bench.server.requests] == [1, 0, 0, 1]
 
 
+async def test_a_server_that_drops_edns_gets_plain_queries_until_it_answers_a_padded_one(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(reconnect, "EDNS_PATIENCE", 0)
+    async with bench_for("tls", tmp_path) as bench:
+        bench.server.handle = lambda request: request.query[11] or request.reply()
+        transport = bench.open()
+        dropped = asyncio.create_task(transport.exchange(make_query(use_edns=True)))
+        (request,) = await bench.server.received(1)
+        assert answer_of(await transport.exchange(make_query())) == ANSWER
+        bench.server.handle = Request.reply
+        request.reply()
+        await dropped
+        await transport.exchange(make_query())
+        assert [request.query[11] for request in bench.server.requests] == [1, 0, 1]
+
+
 @every_scheme
 @pytest.mark.parametrize("turns", [0, 1, 2, 3, 5, 8])
 async def test_a_fresh_start_sends_nothing_from_before(scheme, turns, tmp_path):
