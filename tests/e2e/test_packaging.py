@@ -17,7 +17,7 @@ pytestmark = [
     pytest.mark.once,
     pytest.mark.skipif(
         not os.environ.get("DNSCACHE_TEST_EVERYTHING"),
-        reason="needs the package index: set DNSCACHE_TEST_EVERYTHING",
+        reason="downloads from PyPI: set DNSCACHE_TEST_EVERYTHING=1 to allow it",
     ),
 ]
 
@@ -63,13 +63,11 @@ def installed(work, source):
     def install(kind, requirement, **variables):
         python("venv", "--without-pip", work / kind)
         target = ("--python", work / kind / "bin/python")
-        if "CC" in variables:  # Where plyvel has no wheel, it cannot do without the compiler.
-            python("pip", *target, "install", "plyvel")
         python("pip", *target, "install", "--no-compile", requirement, **variables)
         return [work / kind / "bin/dnscache"]
 
     with ThreadPoolExecutor() as pool:
-        jobs = {"git": pool.submit(install, "git", f"git+{source.as_uri()}")}
+        jobs = {"git": pool.submit(install, "git", f"dnscache[socks] @ git+file://localhost{source}")}
         python("build", "--outdir", work / "dist", source)  # The wheel is built from the sdist.
         (wheel,), (sdist,) = work.glob("dist/*.whl"), work.glob("dist/*.tar.gz")
         jobs["wheel"] = pool.submit(install, "wheel", wheel)
@@ -116,3 +114,8 @@ def test_the_sdist_holds_what_the_install_page_uses(installed, work):
         names = {name.partition("/")[2] for name in sdist.getnames()}
     units = {"systemd/dnscache.service", "systemd/dnscache.socket"}
     assert {*units, "dnscache.example.toml", "docs/install.md", "Dockerfile", "LICENSE"} <= names
+
+
+def test_an_extra_can_be_named_with_a_git_url(installed):
+    arguments = "127.0.0.1:0 tcp://127.0.0.1:9 db --check --proxy socks5://127.0.0.1:9"
+    assert "is valid" in run(*arguments.split(), command=installed["git"]).stdout

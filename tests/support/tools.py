@@ -17,14 +17,15 @@ NEEDS_PACKAGE = "needs the Debian package "
 # The Debian package of each program that has another name than its package.
 DEBIAN_PACKAGES = {
     "cc": "gcc",
-    "chromedriver": "chromium-driver",
     "delv": "bind9-dnsutils",
     "dig": "bind9-dnsutils",
     "dnssec-*": "bind9-utils",
     "ip": "iproute2",
     "ldns-*": "ldnsutils",
     "man": "man-db",
+    "musl-gcc": "musl-tools",
     "named-*": "bind9-utils",
+    "nginx": "nginx-light",
     "setpriv": "util-linux",
     "systemd-*": "systemd",
     "tor-gencert": "tor",
