@@ -18,9 +18,10 @@ class Patterns:
 
     @property
     def is_everything(self) -> bool:
+        """Whether one of the patterns matches every name."""
         return "*" in self.texts
 
     def matches(self, name: bytes) -> bool:
-        """The name is in lower case."""
+        """Whether a pattern matches this lower-case name."""
         text = names.to_text(name)
         return text in self._exact or (self._glob is not None and self._glob.match(text) is not None)

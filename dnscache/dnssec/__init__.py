@@ -3,9 +3,8 @@
 Needs the `dnssec` extra. Records go in and come out as dnspython's `dns.rrset.RRset`.
 """
 
-from dnscache.dnssec.errors import DnssecError
 from dnscache.dnssec.keyfiles import load_key, save_key
-from dnscache.dnssec.keys import SigningKey, generate_key, key_tag, make_ds
+from dnscache.dnssec.keys import DnssecError, SigningKey, generate_key, key_tag, make_ds
 from dnscache.dnssec.signing import sign, verify
 
 __all__ = [

@@ -9,7 +9,7 @@ from dns.rdtypes.ANY.DNSKEY import DNSKEY
 from dns.rdtypes.ANY.DS import DS
 
 from dnscache.dnssec import crypto
-from dnscache.dnssec.errors import DnssecError
+from dnscache.dnssec.keys import DnssecError
 from dnscache.dnssec.zonefile import Entry, read_entries
 
 # By the zone's name in lower-case wire form. A DNSKEY anchor is kept as its digest.

@@ -13,8 +13,7 @@ from dns.rdtypes.ANY.DNSKEY import DNSKEY
 from dns.rdtypes.dnskeybase import Flag
 
 from dnscache.dnssec import crypto
-from dnscache.dnssec.errors import DnssecError
-from dnscache.dnssec.keys import ALGORITHMS, SigningKey
+from dnscache.dnssec.keys import ALGORITHMS, DnssecError, SigningKey
 from dnscache.dnssec.zonefile import read_entries
 from dnscache.errors import UserError
 from dnscache.textfile import read_text

@@ -11,7 +11,7 @@ from dns.rdtypes.ANY.DNSKEY import DNSKEY
 from dns.rdtypes.dnskeybase import Flag
 
 from dnscache.dnssec import crypto
-from dnscache.dnssec.errors import DnssecError
+from dnscache.errors import UserError
 from dnscache.formats.records import to_name
 from dnscache.wire import names
 
@@ -22,6 +22,10 @@ _SHORT_NAMES = {"ECDSA256": 13, "ECDSAP256": 13, "ECDSA384": 14, "ECDSAP384": 14
 _DIGESTS = {"SHA256": crypto.SHA256, "SHA384": crypto.SHA384}
 _DEFAULT_RSA_BITS = 2048
 _RSA_BITS = range(1024, 4097)
+
+
+class DnssecError(UserError):
+    """A key, signature or file is unfit. The message says why."""
 
 
 @dataclass(frozen=True)

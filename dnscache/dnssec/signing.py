@@ -9,8 +9,7 @@ import dns.rrset
 from dns.rdtypes.ANY.RRSIG import RRSIG
 
 from dnscache.dnssec import crypto
-from dnscache.dnssec.errors import DnssecError
-from dnscache.dnssec.keys import SigningKey, key_tag
+from dnscache.dnssec.keys import DnssecError, SigningKey, key_tag
 
 DEFAULT_VALIDITY = 30 * 86400
 _BACKDATING = 3600  # For validators whose clocks are slow.

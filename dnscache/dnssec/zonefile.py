@@ -8,8 +8,7 @@ import dns.rdata
 import dns.rdatatype
 import dns.rrset
 
-from dnscache.dnssec.errors import DnssecError
-from dnscache.dnssec.keys import DEFAULT_TTL
+from dnscache.dnssec.keys import DEFAULT_TTL, DnssecError
 from dnscache.errors import UserError
 from dnscache.formats.records import LOOKALIKES, to_name, to_rdata
 from dnscache.formats.zone import read_zone

@@ -9,9 +9,8 @@ from dns.rdatatype import CDNSKEY, CDS, DNSKEY, DS, NS, NSEC, RRSIG
 from dns.rdtypes.dnskeybase import Flag
 from dns.rrset import RRset
 
-from dnscache.dnssec.errors import DnssecError
 from dnscache.dnssec.keyfiles import load_key
-from dnscache.dnssec.keys import SigningKey, make_ds, parse_name
+from dnscache.dnssec.keys import DnssecError, SigningKey, make_ds, parse_name
 from dnscache.dnssec.signing import sign, verify
 from dnscache.dnssec.zonefile import Entry, group, read_entries
 

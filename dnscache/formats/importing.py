@@ -31,20 +31,20 @@ def read_entries(
     max_size: int = DEFAULT_MAX_SIZE,
     on_read: Callable[[int], None] = lambda size: None,
 ) -> SortedSpool:
-    """The lessons as plain values, for `ImportedEntry.revive`. Raises UserError, which names the file."""
+    """Return all entries as plain values for `ImportedEntry.revive`. Raises UserError, naming the file."""
     try:
         chunks = read_chunks(file, max_size, on_read)
         head = next(chunks)
         read = read_events if is_event_log(head) else read_packet_cache
-        lessons = read(chain([head], chunks), warn, now, is_fresh)
-        return SortedSpool((_place(lesson), lesson.to_plain()) for lesson in lessons)
+        imported = read(chain([head], chunks), warn, now, is_fresh)
+        return SortedSpool((_place(item), item.to_plain()) for item in imported)
     except TooLargeError:
         raise UserError(f"{name}: {too_large(max_size)}") from None
     except UserError as error:
         raise UserError(f"{name}: {error}") from None
 
 
-def _place(lesson: ImportedEntry) -> bytes:
-    """LevelDB is much quicker in the order of its keys. Other types share RRsets, so their order stays."""
-    question = lesson.question
+def _place(item: ImportedEntry) -> bytes:
+    """Sort addresses by key, which LevelDB writes fastest. Other types share RRsets, and keep their order."""
+    question = item.question
     return keys.key_of(question) if question and keys.is_address(question) else b""

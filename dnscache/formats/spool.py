@@ -15,7 +15,7 @@ _key = itemgetter(0)
 
 
 class Spool:
-    """Compressed in memory: a temporary file would leave names on a disk. Items are plain values."""
+    """A list of plain values, compressed in memory, since a temporary file would leave names on a disk."""
 
     def __init__(self) -> None:
         self._packed: list[bytes] = []
@@ -25,12 +25,14 @@ class Spool:
         return len(self._packed) * BATCH + len(self._open)
 
     def add(self, item: object) -> None:
+        """Append one item."""
         self._open.append(item)
         if len(self._open) == BATCH:
             self._packed.append(zlib.compress(marshal.dumps(self._open), 1))
             self._open = []
 
     def batches(self) -> Iterator[list[Any]]:
+        """Yield the items in order, a few at a time."""
         for packed in self._packed:
             yield marshal.loads(zlib.decompress(packed))
         if self._open:
@@ -51,6 +53,7 @@ class SortedSpool:
         return sum(map(len, self._runs))
 
     def batches(self) -> Iterator[list[Any]]:
+        """Yield the items in order, a few at a time."""
         merged = heapq.merge(*(chain.from_iterable(run.batches()) for run in self._runs), key=_key)
         while batch := [item for _, item in islice(merged, BATCH)]:
             yield batch

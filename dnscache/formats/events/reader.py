@@ -22,7 +22,7 @@ _LINES_TO_RECOGNISE = 20
 
 
 def is_event_log(head: str) -> bool:
-    """The first line may be torn, as after `tail -c`."""
+    """Whether a file that starts like this is an event log. Its first line may be cut, as by `tail -c`."""
     for line in head.split("\n")[:_LINES_TO_RECOGNISE]:
         if '"msg"' in line and "format" not in (event := _event(line) or {}) and "msg" in event:
             return True
@@ -30,7 +30,7 @@ def is_event_log(head: str) -> bool:
 
 
 def read_events(chunks: Iterator[str], warn: Warn, now: float, is_fresh: bool) -> Iterator[ImportedEntry]:
-    """One lesson for each name and type, so memory grows with the names and not with the log."""
+    """Yield the best answer for each name and type, so memory grows with the names and not with the log."""
     best: dict[Question, tuple[tuple[bool, float], bytes]] = {}
     for answer in _last_responses(chunks, warn):
         if answer is None:

@@ -24,7 +24,7 @@ _REOPEN, _STOP = "reopen", "stop"
 
 
 class EventWriter:
-    """An `upstream.protocol.Observer`."""
+    """Observes the transports, and appends a line for each query and response. - is standard output."""
 
     def __init__(self, path: str, stats: Stats) -> None:
         self._path = path
@@ -39,6 +39,7 @@ class EventWriter:
         self._thread.start()
 
     def sent(self, server: Endpoint, query: bytes, sent_at: float) -> None:
+        """Log a query that has gone to a server."""
         self._emit("dnsQuery", sent_at, server, {"dnsRawQuery": _base64(query)}, {})
 
     def received(
@@ -50,6 +51,7 @@ class EventWriter:
         local: Address | None,
         remote: Address | None,
     ) -> None:
+        """Log a response, before anyone has checked it."""
         fields = {
             "localAddr": format_address(local or ("::", 0)),
             "dnsRawQuery": _base64(query),
@@ -59,9 +61,11 @@ class EventWriter:
         self._emit("dnsResponse", time.time(), server, fields, {"t0": _timestamp(sent_at)})
 
     def reopen(self) -> None:
+        """Open the path again, as is needed after the log has been rotated."""
         self._lines.put(_REOPEN)
 
     def close(self) -> None:
+        """Write what is queued, but wait only briefly for a stalled disk or pipe."""
         self._lines.put(_STOP)
         self._thread.join(_CLOSE_TIMEOUT)
 

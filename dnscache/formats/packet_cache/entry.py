@@ -1,4 +1,4 @@
-"""Check one entry of a packet cache, and say what it has to teach."""
+"""Check one entry of a packet cache, and say what it adds to the cache."""
 
 import binascii
 import contextlib
@@ -28,12 +28,14 @@ _NAME_IN_KEY = re.compile(r"(?:^|\|)NAME=([^|]+)|^([^/|]+)/")
 
 
 class EntryError(Exception):
+    """One entry is malformed, in this field if one is named."""
+
     def __init__(self, field: str, problem: str) -> None:
         super().__init__(f"field {field!r}: {problem}" if field else problem)
 
 
 def normalize(raw: object, warn: Warn) -> Fields:
-    """As Go decodes it: known fields in any letter case, in the struct's order, empty ones left out."""
+    """Return the known, non-empty fields in lower case and in Go's order. Raises EntryError."""
     if not isinstance(raw, dict | None):
         raise EntryError("", "it must be an object")
     given = {}
@@ -48,8 +50,8 @@ def normalize(raw: object, warn: Warn) -> Fields:
     return {"kind": ""} | {field: given[field] for field in FIELDS if field in given}
 
 
-def lesson_of(fields: Fields, warn: Warn, now: float, is_fresh: bool) -> ImportedEntry:
-    """Raises EntryError."""
+def to_imported(fields: Fields, warn: Warn, now: float, is_fresh: bool) -> ImportedEntry:
+    """Return the entry's answer, and the entry itself if an export could not rebuild it from that."""
     kind = fields["kind"]
     check = _CHECKS.get(kind)
     if check is None:
@@ -59,13 +61,13 @@ def lesson_of(fields: Fields, warn: Warn, now: float, is_fresh: bool) -> Importe
         warn(f"unknown protocol {fields['protocol'][:40]!r}")
         fields = {field: value for field, value in fields.items() if field != "protocol"}
     messages = check(fields)
-    question, entry = _teaching(fields, messages[0], now) if messages and kind != "axfr" else (None, None)
+    question, entry = _answer_in(fields, messages[0], now) if messages and kind != "axfr" else (None, None)
     if question is None or entry is None:
         return ImportedEntry(original=_original(fields, messages))
-    lesson = ImportedEntry(question, entry, is_expired=not is_fresh)
+    item = ImportedEntry(question, entry, is_expired=not is_fresh)
     if kind == "recursor" and (keys.is_address(question) or fields == fields_of(question, entry)):
-        return lesson
-    return lesson._replace(original=_original(fields, messages), is_either_or=kind == "recursor")
+        return item
+    return item._replace(original=_original(fields, messages), is_either_or=kind == "recursor")
 
 
 def _elements(field: str, values: Any) -> list[object]:
@@ -150,7 +152,7 @@ def _address(fields: Fields, field: str) -> None:
 
 
 def decode_base64(text: str) -> bytes:
-    """Strict, but for line ends, as Go is. Raises ValueError."""
+    """Decode as strictly as Go does, which allows only line ends. Raises ValueError."""
     return binascii.a2b_base64(text.replace("\n", "").replace("\r", ""), strict_mode=True)
 
 
@@ -161,7 +163,7 @@ def _unpack(field: str, text: str) -> Message:
         raise EntryError(field, f"invalid base64 ({error})") from None
     try:
         message = parse(packet)
-    except MissingRecordsError:  # Go accepts it. With no QR flag it teaches nothing.
+    except MissingRecordsError:  # Go accepts such a message, so keep it, but take no answer from it.
         return Message(0, 0, parse_questions(packet)[0])
     except WireError as error:
         raise EntryError(field, f"cannot unpack the DNS message: {error}") from None
@@ -171,7 +173,7 @@ def _unpack(field: str, text: str) -> Message:
     return message
 
 
-def _teaching(fields: Fields, message: Message, now: float) -> tuple[Question | None, Entry | None]:
+def _answer_in(fields: Fields, message: Message, now: float) -> tuple[Question | None, Entry | None]:
     if message.flags & (QR | OPCODE) != QR or len(message.questions) != 1:
         return None, None
     question = message.questions[0].folded()
@@ -195,7 +197,7 @@ def _is_stated(question: Question, fields: Fields) -> bool:
 
 
 def _original(fields: Fields, messages: list[Message]) -> Kept:
-    """Authority sections are left out of its names: they say which zone it is in, not what was asked."""
+    """Keep an entry as it came, with the names by which `flush` finds it. A zone's own name is not one."""
     found: set[bytes] = set()
     for message in messages:
         found.update(question.name.lower() for question in message.questions)

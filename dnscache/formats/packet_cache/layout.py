@@ -34,10 +34,12 @@ def as_go_would(text: str) -> str:
 
 
 def compact(fields: Fields) -> str:
+    """Return an entry as the one-line JSON that the checksum covers."""
     return as_go_would(_encode_compact(fields))
 
 
 def fields_of(question: Question, entry: Entry) -> Fields:
+    """Return a cached answer as an entry of the kind `recursor`."""
     flags = QR | RD | RA | AD * entry.upstream_ad | NXDOMAIN * entry.nxdomain
     return {
         "kind": "recursor",
@@ -62,13 +64,14 @@ class Checksum:
         self._separator = "["
 
     def add(self, compact_entry: str) -> None:
+        """Hash the next entry."""
         data = (self._separator + compact_entry).encode()
         self._separator = ","
         for digest in self._hashes.values():
             digest.update(data)
 
     def accepted(self, version: int, has_entries: bool = True) -> list[str]:
-        """First as gonemaster computes it, then as its document words it."""
+        """Return the valid checksums: first as gonemaster computes it, then as its document describes it."""
         ending = "null}" if not has_entries else "[]}" if self._separator == "[" else "]}"
         digests = [digest.copy() for (own, _), digest in self._hashes.items() if own == version]
         for digest in digests:

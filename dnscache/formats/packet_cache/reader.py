@@ -1,4 +1,4 @@
-"""Read a whole packet cache. Its lessons may be used only once the last has come without an error."""
+"""Read a whole packet cache. Nothing from it may be used until the last entry has come without an error."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -6,7 +6,7 @@ from typing import Any
 
 from dnscache.cache.imported import ImportedEntry
 from dnscache.errors import UserError
-from dnscache.formats.packet_cache.entry import EntryError, Warn, lesson_of, normalize
+from dnscache.formats.packet_cache.entry import EntryError, Warn, normalize, to_imported
 from dnscache.formats.packet_cache.json_stream import JsonStream
 from dnscache.formats.packet_cache.layout import FORMAT, VERSIONS, Checksum, compact
 
@@ -14,23 +14,23 @@ from dnscache.formats.packet_cache.layout import FORMAT, VERSIONS, Checksum, com
 def read_packet_cache(
     chunks: Iterator[str], warn: Warn, now: float, is_fresh: bool
 ) -> Iterator[ImportedEntry]:
-    """Raises UserError, and so may `warn`."""
-    return _Reader(JsonStream(chunks), warn, now, is_fresh).lessons()
+    """Yield what each entry adds to the cache. Raises UserError, and so may `warn`."""
+    return _Reader(JsonStream(chunks), warn, now, is_fresh).imported()
 
 
 class _Reader:
     def __init__(self, stream: JsonStream, warn: Warn, now: float, is_fresh: bool) -> None:
         self._stream = stream
         self._warn = warn
-        self._lesson_of = partial(lesson_of, warn=self._warn_of_entry, now=now, is_fresh=is_fresh)
+        self._to_imported = partial(to_imported, warn=self._warn_of_entry, now=now, is_fresh=is_fresh)
         self._header: dict[str, Any] = {}
         self._checksum = Checksum()
         self._index = 0
-        # It waits until the end: a wrong format, version or checksum explains more.
+        # A bad entry is reported last, because a wrong format, version or checksum would explain it.
         self._entry_error: str | None = None
         self._is_hashed = True
 
-    def lessons(self) -> Iterator[ImportedEntry]:
+    def imported(self) -> Iterator[ImportedEntry]:
         stream = self._stream
         if stream.peek() != "{":
             raise stream.error(f"expected a packet cache or an event log, but {_first_sight(stream.peek())}")
@@ -62,7 +62,7 @@ class _Reader:
                 fields = normalize(raw, self._warn_of_entry)
                 self._checksum.add(compact(fields))
                 if not self._entry_error:
-                    yield self._lesson_of(fields)
+                    yield self._to_imported(fields)
             except EntryError as error:
                 self._is_hashed &= fields is not None
                 self._entry_error = self._entry_error or f"entry {index}: {error}"
@@ -98,13 +98,9 @@ def _is_known_version(version: object) -> bool:
 
 
 def _shown(value: object) -> str:
-    return (
-        "(none is given)"
-        if value is None
-        else repr(value)[:60]
-        if isinstance(value, str | int | float)
-        else "(not text)"
-    )
+    if value is None:
+        return "(none is given)"
+    return repr(value)[:60] if isinstance(value, str | int | float) else "(not text)"
 
 
 def _first_sight(character: str) -> str:

@@ -19,7 +19,7 @@ _encode_nested = json.JSONEncoder(ensure_ascii=False, indent=2).encode
 
 
 class Export:
-    """The checksum comes before the entries, so they are all gathered before any is written."""
+    """A snapshot of the cache. The checksum comes first in the file, so all entries are gathered first."""
 
     def __init__(self, source: listing.Readable, policy: Policy, on_entry: Callable[[], None] = lambda: None):
         self._entries = Spool()
@@ -35,6 +35,7 @@ class Export:
         return len(self._entries)
 
     def write(self, file: BinaryIO | gzip.GzipFile) -> None:
+        """Write the whole document to an open file."""
         checksum = self._checksum.accepted(self._version)[0]
         head = f'{{\n  "format": "{FORMAT}",\n  "version": {self._version},\n  "checksum": "{checksum}",\n'
         file.write(f'{head}  "entries": ['.encode())
@@ -45,6 +46,7 @@ class Export:
         file.write(b"\n  ]\n}\n" if self._entries else b"]\n}\n")
 
     def save(self, path: str) -> None:
+        """Write the document to a path, gzipped if it ends in .gz."""
         try:
             with _replacing(path) as file:
                 if path.lower().endswith(".gz"):
