@@ -106,7 +106,10 @@ class _Tokenizer(dns.tokenizer.Tokenizer):
 
 
 def _parse(kind: int, text: str, read_name: NameReader) -> bytes:
-    if kind in _FAMILIES and not text.startswith("\\#"):  # Most records are addresses, and this is quicker.
+    # Most records hold just a name or an address, which we read several times faster than dnspython.
+    if kind in (codes.NS, codes.CNAME, codes.PTR) and re.fullmatch(r"[\w.@-]+", text):
+        return read_name(text)
+    if kind in _FAMILIES and not text.startswith("\\#"):
         family, label = _FAMILIES[kind]
         try:
             return inet_pton(family, text)
