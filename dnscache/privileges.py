@@ -11,6 +11,7 @@ from dnscache.errors import UserError
 
 
 def find_user(name: str) -> pwd.struct_passwd:
+    """The user with this name or number. Raises UserError unless this process can become it."""
     try:
         user = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
     except (KeyError, ValueError, OverflowError):
@@ -21,7 +22,7 @@ def find_user(name: str) -> pwd.struct_passwd:
 
 
 def become(user: int, group: int, groups: list[int]) -> None:
-    """For good. Does nothing unless this is root."""
+    """Switch to the user for good. Does nothing unless this is root."""
     if os.geteuid() == 0 and user != 0:
         os.setgroups(groups)
         os.setresgid(group, group, group)

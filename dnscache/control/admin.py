@@ -1,137 +1,179 @@
 """What the commands can ask of a database. Each step is short, so that a daemon keeps answering."""
 
 import asyncio
+import contextlib
 import time
-from collections.abc import Callable, Sequence
-from itertools import islice
-from typing import Any
+from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import cbor2
 
 from dnscache.cache import imported
 from dnscache.cache.cache import Cache, memory_for
-from dnscache.cache.imported import Kept
 from dnscache.cache.patterns import Patterns
+from dnscache.control.removal import without_names
+from dnscache.errors import UserError
 from dnscache.store import keys, record
-from dnscache.store.leveldb.rewrite import rewrite
-from dnscache.store.leveldb.store import KeyRange, LevelStore
-from dnscache.wire.scan import names_in
+from dnscache.store.leveldb.database import Changes, State
+from dnscache.store.leveldb.folder import is_out_of_space
+from dnscache.store.leveldb.store import LevelStore
+from dnscache.store.leveldb.writer import Writer
 
-_PAGE = 500
-_PAGE_BYTES = 1 << 20
+_USES_BEFORE_RESIZE = 500
 
-Matches = Callable[[bytes], bool]
+_T = TypeVar("_T")
 
 
 class Admin:
-    """For a database with no daemon. A daemon's has more to report, and more to forget."""
+    """The operations on a database with no daemon. Those that only look write no record.
 
-    OPERATIONS = ("status", "get", "scan", "learn", "flush", "resize")
+    An operation that returns has reached the disk. One that has not raises UserError.
+    """
 
-    def __init__(self, store: LevelStore, cache: Cache) -> None:
+    OPERATIONS = ("status", "get", "scan", "learn", "save", "flush", "resize")
+
+    def __init__(self, store: LevelStore, cache: Cache, clock: Callable[[], float] = time.time) -> None:
         self._store = store
         self._cache = cache
-        self._flushing = asyncio.Lock()
-        store.on_evict, store.is_in_use, cache.on_use = cache.drop_key, cache.claim_use, store.touch
+        self._clock = clock
+        self._writer = Writer(store, cache, clock)
+        self._rewriting = asyncio.Lock()
+        self._counted: int | None = None  # The entries of a database that is looked at before its survey.
 
     def report(self) -> dict[str, Any]:
-        return {"running": False, "entries": self._store.entries, "size_bytes": self._store.folder.size()}
+        """The figures that `stats` prints."""
+        entries = self._writer.order.entries if self._counted is None else self._counted
+        return {"running": False, "entries": entries, "size_bytes": self._store.folder.size()}
 
     async def status(self) -> dict[str, Any]:
-        await self._catch_up()
+        """The report, once the count is up to date."""
+        await self._look(lambda: None)
         return self.report()
 
     async def get(self, key: bytes) -> bytes | None:
+        """One record."""
         return self._store.get(key)
 
     async def scan(self, start: bytes, stop: bytes | None) -> list[tuple[bytes, bytes]]:
         """The first few records of the range."""
-        await self._catch_up()
-        page, size = [], 0
-        for item in islice(self._store.scan((start, stop)), _PAGE):
-            page.append(item)
-            if (size := size + len(item[1])) > _PAGE_BYTES:
-                break
-        return page
+        return await self._look(lambda: self._store.read((start, stop)))
 
     async def learn(self, batch: Sequence[Sequence[Any]], overwrite: bool) -> dict[str, int]:
-        await self._catch_up(must_be_writable=True)
-        outcomes = imported.apply_all(self._cache, batch, overwrite, time.time())
-        await self._catch_up(must_be_writable=True)
+        """Take in a batch of a file's entries, and count what became of them. `save` must follow the last."""
+        await self._settle()
+        dropped = self._store.dropped
+        outcomes = imported.apply_all(self._cache, batch, overwrite, self._clock())
+        if self._store.dropped != dropped:
+            raise UserError("the disk does not keep up with the import: run it again")
+        await self._writer.commit()
         return dict(outcomes)
 
+    async def save(self) -> None:
+        """Make everything so far survive a loss of power."""
+        await self._writer.save()
+
     async def flush(self, texts: list[str]) -> dict[str, Any]:
-        """Returns how many records went, and where copies may remain."""
+        """Remove the names that match. Returns how many entries went, and where copies may remain."""
         patterns = Patterns(texts)
-        async with self._flushing:
-            if patterns.is_everything:
-                await self._store.commit()
-                removed = self._store.entries
-                await self._store.clear()
-                self._forget(patterns)
-                self._cache.drop_all()
-                await self._store.commit()
-            else:
-                self._forget(patterns)
-                removed = await self._delete(patterns.matches)
-                self._cache.drop_matching(patterns.matches)  # Memory may hold what the disk does not.
-                await rewrite(self._store)
+        if patterns.is_everything:
+            with contextlib.suppress(UserError):  # Even a database that cannot be read can be erased.
+                await self._look(lambda: None)
+        return await self._begin_flush(patterns)()
+
+    async def resize(self, max_entries: int) -> dict[str, Any]:
+        """Evict down to the new bound. Returns the report, and how many entries went."""
+        evictions = self._writer.evictions
+        self._cache.record_uses(_USES_BEFORE_RESIZE)
+        self._store.max_entries = max_entries
+        await self._settle()
+        await self._writer.save()
+        self._cache.capacity = memory_for(max_entries)
+        return self.report() | {"evicted": self._writer.evictions - evictions}
+
+    async def _look(self, read: Callable[[], _T]) -> _T:
+        """Read, and if that comes upon damage, read again after the repair."""
+        try:
+            await self._catch_up()
+            return read()
+        except UserError:
+            await self._writer.restore()
+            await self._catch_up()
+            return read()
+
+    async def _catch_up(self) -> None:
+        """Count and respell what another program wrote, in memory alone."""
+        if self._writer.order.needs_survey and self._counted is None:
+            for key_range in keys.ADDRESS_RANGES:
+                for found in self._store.database.slices(key_range):
+                    for key, value in found:
+                        self._store.respell(key, value)
+            self._counted = sum(keys.is_entry_key(key) for key, _ in self._store.items())
+
+    async def _settle(self) -> None:
+        self._counted = None
+        await self._writer.settle()
+
+    def _begin_flush(self, patterns: Patterns) -> Callable[[], Awaitable[dict[str, Any]]]:
+        """Do the part of a flush that cannot wait. The function that is returned does the rest."""
+        if not patterns.is_everything:
+            return partial(self._finish_flush, partial(self._flush_names, patterns.texts), 0)
+        entries = self._counted or self._writer.order.entries + self._store.count_new()
+        self._counted = None
+        self._store.clear()
+        self._cache.drop_all()
+        return partial(self._finish_flush, self._erase, entries)
+
+    async def _finish_flush(self, work: Callable[[], Awaitable[int]], removed: int) -> dict[str, Any]:
+        while True:
+            clearings = self._store.clearings
+            try:
+                removed += await work()
+                break
+            except UserError:
+                if self._store.clearings == clearings:
+                    raise
+                work = self._erase  # A flush of everything has overtaken this one.
         return {
             "removed": removed,
-            "set_aside": self._store.folder.set_aside_folders(),
+            "set_aside": [folder.name for folder in self._store.folder.set_aside_folders()],
             "is_still_shared": self._cache.policy.is_shared,
         }
 
-    async def resize(self, max_entries: int) -> dict[str, Any]:
-        evictions = self._store.evictions
-        self._cache.record_uses(_PAGE)
-        self._store.max_entries = max_entries
-        await self._catch_up(must_be_writable=True)
-        while self._store.entries > max_entries and self._store.has_backlog:
-            await self._store.commit()
-        self._cache.capacity = memory_for(max_entries)
-        return self.report() | {"evicted": self._store.evictions - evictions}
+    async def _erase(self) -> int:
+        database = self._store.database
+        try:
+            await self._writer.save()
+        except UserError:
+            # The old files are gone by now, even if there is no room for new ones.
+            if database.state is State.CONDEMNED or not (database.error and is_out_of_space(database.error)):
+                raise
+        return 0
 
-    def _forget(self, patterns: Patterns) -> None:
-        """Keep what is under way from bringing the names back. With no daemon, nothing is."""
+    async def _flush_names(self, texts: Sequence[str]) -> int:
+        """Flush these names, and those of a flush that was interrupted."""
+        async with self._rewriting:
+            await self._settle()
+            unfinished = record.decode_map(self._store.database.get(keys.UNFINISHED_FLUSH)).get("names", [])
+            patterns = Patterns(list(dict.fromkeys([*unfinished, *texts])))
+            if not patterns.texts:
+                return 0
+            self._store.change(keys.UNFINISHED_FLUSH, cbor2.dumps({"names": patterns.texts}))
+            removed = await self._remove(partial(without_names, patterns.matches))
+            self._cache.drop_matching(patterns.matches)  # Memory may hold what the disk does not.
+            await self._writer.rewrite(without=keys.UNFINISHED_FLUSH)
+            return sum(not key.startswith(keys.RRSETS) for key in removed)
 
-    async def _catch_up(self, must_be_writable: bool = False) -> None:
-        if self._store.has_changes:
-            await self._store.commit()
-        while self._store.is_surveying:
-            await self._store.commit()
-        if self._store.is_damaged:
-            await self._store.recover()
-        if must_be_writable and self._store.problem:
-            raise self._store.unavailable()
-
-    async def _delete(self, matches: Matches) -> int:
-        await self._catch_up(must_be_writable=True)
-        removed: set[bytes] = set()
-        for key_range in (*keys.ENTRY_RANGES, keys.KEPT_RANGE):
-            remaining: KeyRange = key_range
-            while page := await self.scan(*remaining):
-                for key, value in page:
-                    for doomed in _doomed(key, value, matches):
-                        removed.add(doomed)
-                        self._store.delete(doomed)
-                        self._cache.drop_key(doomed)
-                remaining = (page[-1][0] + b"\0", key_range[1])
-                await asyncio.sleep(0)
-        return sum(not key.startswith(keys.RRSETS) for key in removed)
-
-
-def _doomed(key: bytes, value: bytes, matches: Matches) -> list[bytes]:
-    """The record, if it is about a name that matches, and the RRsets that it refers to."""
-    if key.startswith(keys.KEPT):
-        kept = Kept.decode(value)
-        return [key] if kept and any(map(matches, kept.names)) else []
-    for question in keys.questions_at(key)[:1]:
-        entry = None if keys.is_address_key(key) else record.decode_entry(question, value)
-        rrsets = entry.rrsets if entry else ()
-        mentioned = (
-            question.name,
-            *(rrset.name for rrset in rrsets),
-            *names_in(entry.answers if entry else ()),
-        )
-        if any(map(matches, mentioned)):
-            return [key, *map(keys.rrset_key, rrsets)]
-    return []
+    async def _remove(self, changes_for: Callable[[bytes, bytes], Changes]) -> set[bytes]:
+        """Go through every record, and make the changes that the function asks for. Returns their keys."""
+        changed: set[bytes] = set()
+        for start, stop in keys.RECORD_RANGES:
+            while found := self._store.read((start, stop)):
+                for item in found:
+                    for key, value in changes_for(*item).items():
+                        changed.add(key)
+                        self._store.change(key, value)
+                        self._cache.drop_key(key)
+                start = found[-1][0] + b"\0"
+                await self._writer.commit()
+        return changed

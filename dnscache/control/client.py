@@ -15,45 +15,59 @@ import cbor2
 from dnscache.cache.cache import Cache
 from dnscache.cache.policy import Policy
 from dnscache.control.admin import Admin
-from dnscache.control.framing import LENGTH_SIZE, frame, socket_path
+from dnscache.control.framing import LENGTH_SIZE, connect, frame
 from dnscache.control.service import answer_requests
 from dnscache.errors import UserError
 from dnscache.privileges import become
 from dnscache.store import keys
-from dnscache.store.leveldb import folder
+from dnscache.store.keys import KeyRange
+from dnscache.store.leveldb import contents, folder
 from dnscache.store.leveldb.folder import DatabaseInUse, Folder
-from dnscache.store.leveldb.store import KeyRange, LevelStore
+from dnscache.store.leveldb.store import LevelStore
 
 _WAIT_FOR_LOCK = 5.0  # A daemon may be starting or stopping, or another command finishing.
+_WAIT_FOR_HEALTH = 5.0
 
 
 class Database:
+    """A command's side of the connection to an `Admin`."""
+
     def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
+        self.has_learned = False
 
     def call(
         self, operation: str, *arguments: object, while_waiting: Callable[[], None] | None = None
     ) -> Any:
-        with contextlib.suppress(ConnectionError):  # What it said before it went explains more.
-            self._connection.sendall(frame([operation, *arguments]))
+        """Run one of `Admin.OPERATIONS`, and return its result. Raises UserError."""
+        self.has_learned |= operation == "learn"
+        with _interrupt_afterwards():
+            request = frame([operation, *arguments])
+        with contextlib.suppress(ConnectionError):  # What the other side said before it went explains more.
+            self._connection.sendall(request)
         while while_waiting and not select.select([self._connection], [], [], 0.1)[0]:
             while_waiting()
-        response = cbor2.loads(self._receive(int.from_bytes(self._receive(LENGTH_SIZE))))
+        data = self._receive(int.from_bytes(self._receive(LENGTH_SIZE)))
+        with _interrupt_afterwards():
+            response = cbor2.loads(data)
         if "error" in response:
             raise UserError(response["error"])
         return response["result"]
 
     def get(self, key: bytes) -> bytes | None:
+        """One record."""
         value: bytes | None = self.call("get", key)
         return value
 
     def scan(self, key_range: KeyRange) -> Iterator[tuple[bytes, bytes]]:
+        """The records of the range, in order."""
         start, stop = key_range
         while page := self.call("scan", start, stop):
             yield from page
             start = page[-1][0] + b"\0"
 
     def policy(self) -> Policy:
+        """The options that the daemon last ran with."""
         return Policy.decode(self.get(keys.POLICY))
 
     def _receive(self, size: int) -> bytes:
@@ -68,64 +82,73 @@ class Database:
 
 @contextlib.contextmanager
 def open_database(path: str, *, create: bool = False, needs_daemon: bool = False) -> Iterator[Database]:
-    if create and not folder.is_database(path):
+    """Reach the database in this folder. With `needs_daemon`, fail unless a daemon answers promptly."""
+    if not contents.is_database(path):
+        if not create:
+            raise UserError(f"{path} is not a dnscache database: name the folder that the daemon uses")
         folder.create(path)
-    elif not folder.is_database(path):
-        raise UserError(f"{path} is not a dnscache database: name the folder that the daemon uses")
+    try:
+        with _reach(path, needs_daemon) as connection:
+            yield (database := Database(connection))
+            if database.has_learned:
+                database.call("save")
+    except (TimeoutError, BlockingIOError):
+        if not needs_daemon:
+            raise
+        raise UserError(f"the daemon on {path} does not answer: restart it") from None
+
+
+def _reach(path: str, needs_daemon: bool) -> contextlib.AbstractContextManager[socket.socket]:
     deadline = time.monotonic() + _WAIT_FOR_LOCK
-    while (connection := _connect(path)) is None:
+    while (connection := connect(path, _WAIT_FOR_HEALTH if needs_daemon else None)) is None:
         if needs_daemon:
             raise UserError(f"no daemon is running on {path}")
         try:
-            locked = Folder(path)
+            return _child(Folder(path))
         except DatabaseInUse:
             if time.monotonic() > deadline:
                 raise
             time.sleep(0.05)
-        else:
-            with _child(locked) as connection:
-                yield Database(connection)
-            return
-    with connection:
-        yield Database(connection)
-
-
-def _connect(path: str) -> socket.socket | None:
-    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    connection = socket.socket(socket.AF_UNIX)
-    try:
-        connection.connect(socket_path(descriptor))
-    except (FileNotFoundError, ConnectionRefusedError):
-        connection.close()
-        return None
-    finally:
-        os.close(descriptor)
     return connection
+
+
+@contextlib.contextmanager
+def _interrupt_afterwards() -> Iterator[None]:
+    """Hold Ctrl-C back, since cbor2 and a fork can each swallow a KeyboardInterrupt."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextlib.contextmanager
 def _child(locked: Folder) -> Iterator[socket.socket]:
     """A process of its own can become the folder's owner, so root leaves no file behind."""
     ours, theirs = socket.socketpair()
-    child = os.fork()
-    if child == 0:
-        ours.close()
-        _run_child(locked, theirs)
+    with _interrupt_afterwards():  # The child never returns from here, so Ctrl-C never reaches it.
+        child = os.fork()
+        if child == 0:
+            ours.close()
+            _run_child(locked, theirs)
     theirs.close()
     locked.close()
     try:
-        with ours:
-            yield ours
+        yield ours
+    except KeyboardInterrupt:
+        os.kill(child, signal.SIGKILL)  # The database is safe from death at any step.
+        raise
     finally:
+        ours.close()
         os.waitpid(child, 0)
 
 
 def _run_child(locked: Folder, connection: socket.socket) -> NoReturn:
     try:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # It ends, cleanly, when the parent hangs up.
         os.umask(0o077)
         locked.enter()
         owner = os.stat(".")
+        locked.give_to(owner.st_uid, owner.st_gid)  # A daemon may have run as root in the user's folder.
         become(owner.st_uid, owner.st_gid, [])
         asyncio.run(_serve(locked, connection))
     except (UserError, OSError) as error:
@@ -135,11 +158,7 @@ def _run_child(locked: Folder, connection: socket.socket) -> NoReturn:
 
 
 async def _serve(locked: Folder, connection: socket.socket) -> None:
-    store = LevelStore(locked)
-    try:
-        if store.problem:
-            raise store.unavailable()
+    async with contextlib.aclosing(LevelStore(locked)) as store:
+        await store.open()
         admin = Admin(store, Cache(store, Policy.decode(store.get(keys.POLICY))))
         await answer_requests(admin, *await asyncio.open_unix_connection(sock=connection))
-    finally:
-        await store.close()

@@ -8,6 +8,7 @@ from typing import Any
 
 import cbor2
 
+from dnscache.background import Background
 from dnscache.control.admin import Admin
 from dnscache.control.framing import LENGTH_SIZE, frame, socket_path
 from dnscache.errors import UserError
@@ -15,6 +16,7 @@ from dnscache.store.leveldb.folder import Folder
 
 
 async def answer_requests(admin: Admin, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    """Answer one request after the other, until the command hangs up."""
     with contextlib.closing(writer), contextlib.suppress(EOFError, ConnectionError):
         while True:
             request = await reader.readexactly(int.from_bytes(await reader.readexactly(LENGTH_SIZE)))
@@ -35,14 +37,16 @@ async def _respond(admin: Admin, request: bytes) -> dict[str, Any]:
 
 
 class ControlSocket:
+    """The Unix socket in the database folder through which commands reach the daemon."""
+
     def __init__(self, admin: Admin, folder: Folder) -> None:
         self._admin = admin
         self._path = socket_path(folder.descriptor)
         self._server: asyncio.Server | None = None
-        self._sessions: set[asyncio.Task[None]] = set()
+        self._sessions = Background()
 
     async def start(self) -> None:
-        """The folder is locked, so a socket that is already there is a leftover."""
+        """Listen. The folder is locked, so a socket that is already there is a leftover."""
         self._unlink()
         listening = socket.socket(socket.AF_UNIX)
         try:
@@ -54,17 +58,14 @@ class ControlSocket:
         self._server = await asyncio.start_unix_server(self._on_connect, sock=listening)
 
     async def close(self) -> None:
+        """Stop listening, and end the commands that are under way."""
         if self._server:
             self._server.close()
             self._unlink()
-        for session in self._sessions:
-            session.cancel()
-        await asyncio.gather(*self._sessions, return_exceptions=True)
+        await self._sessions.stop()
 
     def _on_connect(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        session = asyncio.create_task(answer_requests(self._admin, reader, writer))
-        self._sessions.add(session)
-        session.add_done_callback(self._sessions.discard)
+        self._sessions.spawn(answer_requests(self._admin, reader, writer))
 
     def _unlink(self) -> None:
         with contextlib.suppress(FileNotFoundError):

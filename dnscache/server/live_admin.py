@@ -1,14 +1,21 @@
-"""The commands' operations on a daemon that is serving."""
+"""The commands' operations on a daemon that is serving, and the store's work in the background."""
 
 import asyncio
 import contextlib
 import logging
-from collections.abc import Collection
+import math
+import time
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import cbor2
+
+from dnscache.background import Background
 from dnscache.cache.patterns import Patterns
 from dnscache.control.admin import Admin
+from dnscache.control.removal import without_uncached
 from dnscache.errors import UserError
 from dnscache.networks import Network
 from dnscache.resolver.dispatcher import Dispatcher
@@ -22,8 +29,16 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("dnscache")
 
+_NO_RULES = cbor2.dumps([(), ()])
+_START_UP_SURVEY = 0.2
+_STATUS_WAIT = 2.0  # A health check waits five seconds for the answer.
+_RETRY_PURGE_EVERY = 60.0
+_LONGEST_SLEEP = 600.0  # Timers stand still while a laptop is suspended, so the clock is read this often.
+
 
 class LiveAdmin(Admin):
+    """Call `start` before serving, and `close` before the store is closed."""
+
     def __init__(
         self,
         store: LevelStore,
@@ -31,57 +46,82 @@ class LiveAdmin(Admin):
         servers: Collection[Server],
         hit_loop: str,
         shared: "RedisStore | None",
+        clock: Callable[[], float] = time.time,
     ) -> None:
-        super().__init__(store, dispatcher.cache)
+        super().__init__(store, dispatcher.cache, clock)
         self._dispatcher = dispatcher
         self._servers = servers
         self._hit_loop = hit_loop
         self._shared = shared
         self._configured = dispatcher.cache.policy
-        self._tasks: set[asyncio.Task[None]] = set()
-        store.put(keys.POLICY, self._configured.encode())
-        if shared:
-            shared.on_flush = self.flush_here
+        self._upkeep, self._flushes = Background(), Background()
+        self._has_flush_failed = asyncio.Event()
+        dispatcher.cache.on_use = store.touch
 
     async def start(self, forget_after: float | None) -> None:
-        """Begin the store's work in the background."""
+        """Begin to write the store, and to remove from it what must not stay."""
+        self._store.put(keys.POLICY, self._configured.encode())
+        if self._store.get(keys.APPLIED_RULES) != self._rules():
+            self._store.delete(keys.APPLIED_RULES)
+        if self._shared:
+            self._shared.attach(self._store, self.flush_here)
+        # A small database of the original is whole from the first query. A large one catches up.
+        await self._catch_up_for(_START_UP_SURVEY)
+        self._upkeep.keep_running(self._writer.keep_writing)
+        self._upkeep.keep_running(self._writer.keep_syncing)
+        self._upkeep.keep_running(partial(self._keep_purging, forget_after))
+
+    async def close(self) -> None:
+        """Finish the flushes that nobody waits for, and save everything."""
+        await self._flushes.finish()
+        await self._upkeep.stop()
+        try:
+            await self._writer.save()
+        except UserError as error:
+            log.warning("the newest answers are lost: %s", error)
 
     def report(self) -> dict[str, Any]:
+        """The figures that `stats` and the metrics show."""
         return (
             super().report()
             | serving_report(self._dispatcher, self._servers, self._hit_loop)
             | {
                 "max_entries": self._store.max_entries,
-                "evictions": self._store.evictions,
+                "evictions": self._writer.evictions,
                 "store_problem": self._store.problem,
             }
         )
 
+    async def status(self) -> dict[str, Any]:
+        """The report. During a long survey the count is not complete yet."""
+        await self._catch_up_for(_STATUS_WAIT)
+        return self.report()
+
     async def flush(self, texts: list[str]) -> dict[str, Any]:
-        if self._shared is None:
-            return await super().flush(texts)
+        """Remove the names here and in the shared cache."""
         patterns = Patterns(texts)
-        self._dispatcher.fetcher.forget(patterns.matches)
-        is_sent = await self._shared.flush(texts, patterns.matches)
-        return await super().flush(texts) | {"is_still_shared": not is_sent}
+        finish = self._begin_flush(patterns)
+        is_still_shared = self._shared is not None and not await self._shared.flush(texts, patterns.matches)
+        return await finish() | {"is_still_shared": is_still_shared}
 
     def flush_here(self, texts: list[str]) -> None:
-        """In the background, and on this machine alone."""
+        """Flush in the background, and on this machine alone."""
         with contextlib.suppress(ValueError):  # Another machine may send anything.
-            self._forget(Patterns(texts))
-            task = asyncio.create_task(self._flush_here(texts))
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
+            self._flushes.spawn(_log_failure(self._begin_flush(Patterns(texts))))
 
     def forget_everything(self) -> None:
-        """Empty this machine's cache. The files are erased in the background."""
+        """From this moment use nothing that was learned before, here or from the shared cache."""
+        if self._shared:
+            self._shared.forget_identity()
         self.flush_here(["*"])
 
     def forget_identity(self) -> None:
+        """Forget everything, because Tor has a new identity."""
         log.info("Tor has a new identity, so the cache is emptied")
         self.forget_everything()
 
     def add_virtual_ranges(self, ranges: list[Network]) -> None:
+        """Store no address from the ranges in which Tor maps names."""
         networks = (*self._configured.no_cache_networks, *map(str, ranges))
         policy = replace(self._configured, no_cache_networks=networks)
         if policy != self._cache.policy:
@@ -89,17 +129,77 @@ class LiveAdmin(Admin):
             self._cache.drop_all()
             self._store.put(keys.POLICY, policy.encode())
 
-    async def close(self) -> None:
-        """A flush that was begun is finished: its names must not outlive a restart."""
-        await asyncio.gather(*self._tasks)
+    async def _catch_up(self) -> None:
+        if not self._store.problem:
+            await self._writer.settle()
 
-    async def _flush_here(self, texts: list[str]) -> None:
-        try:
-            await super().flush(texts)
-        except (UserError, OSError) as error:
-            log.warning("a flush did not finish: %s", error)
+    async def _catch_up_for(self, seconds: float) -> None:
+        with contextlib.suppress(UserError, TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._catch_up()
 
-    def _forget(self, patterns: Patterns) -> None:
+    def _begin_flush(self, patterns: Patterns) -> Callable[[], Awaitable[dict[str, Any]]]:
+        # What is under way must not bring the names back.
         self._dispatcher.fetcher.forget(patterns.matches)
         if self._shared:
             self._shared.drop_unwritten(patterns.matches)
+        return super()._begin_flush(patterns)
+
+    async def _finish_flush(self, work: Callable[[], Awaitable[int]], removed: int) -> dict[str, Any]:
+        try:
+            return await super()._finish_flush(work, removed)
+        except (UserError, OSError):
+            self._has_flush_failed.set()
+            raise
+
+    async def _keep_purging(self, forget_after: float | None) -> None:
+        """Finish an interrupted flush, apply new --no-cache rules, and forget unused names in time."""
+        while True:
+            self._has_flush_failed.clear()
+            clearings = self._store.clearings
+            try:
+                await self._flush_names([])
+                async with self._rewriting:
+                    await self._apply_rules()
+                    due = await self._forget_unused(forget_after) if forget_after else math.inf
+            except (UserError, OSError):  # `keep_writing` logs the cause.
+                if self._store.clearings == clearings:
+                    await asyncio.sleep(min(_RETRY_PURGE_EVERY, _tolerance(forget_after or math.inf)))
+            else:
+                await self._sleep_until(due)
+
+    async def _apply_rules(self) -> None:
+        if self._store.get(keys.APPLIED_RULES) == self._rules():
+            return
+        has_traces = self._writer.order.deletions > 0
+        changed = await self._remove(partial(without_uncached, self._configured))
+        # An earlier attempt may have deleted the records, and then failed to rewrite the files.
+        if changed or (has_traces and self._rules() != _NO_RULES):
+            await self._writer.rewrite()
+        self._store.put(keys.APPLIED_RULES, self._rules())
+
+    def _rules(self) -> bytes:
+        return cbor2.dumps([self._configured.no_cache_suffixes, self._configured.no_cache_networks])
+
+    async def _forget_unused(self, duration: float) -> float:
+        """Returns when to come back. Waiting a little longer lets one rewrite serve many names."""
+        return await self._writer.expire(duration, _tolerance(duration)) + duration + _tolerance(duration)
+
+    async def _sleep_until(self, due: float) -> None:
+        """Also wake when a flush fails, or when the clock is set back."""
+        longest = due - self._clock()
+        while 0 < (left := due - self._clock()) <= longest and not self._has_flush_failed.is_set():
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(None if due == math.inf else min(left, _LONGEST_SLEEP)):
+                    await self._has_flush_failed.wait()
+
+
+def _tolerance(forget_after: float) -> float:
+    return max(forget_after / 20, 1.0)
+
+
+async def _log_failure(flush: Callable[[], Awaitable[object]]) -> None:
+    try:
+        await flush()
+    except (UserError, OSError) as error:
+        log.warning("a flush did not finish: %s", error)

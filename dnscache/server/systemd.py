@@ -11,6 +11,7 @@ _FIRST_DESCRIPTOR = 3
 
 
 def inherited_sockets() -> list[socket.socket]:
+    """The sockets that systemd has bound for this process, if any."""
     if os.environ.get("LISTEN_PID") != str(os.getpid()):
         return []
     count = int(os.environ.get("LISTEN_FDS", "0"))
@@ -23,6 +24,7 @@ def inherited_sockets() -> list[socket.socket]:
 
 
 def notify(state: str) -> None:
+    """Tell systemd of a change such as READY=1, if it is listening."""
     if path := os.environ.get("NOTIFY_SOCKET"):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
             address = "\0" + path[1:] if path.startswith("@") else path
@@ -30,7 +32,7 @@ def notify(state: str) -> None:
 
 
 async def feed_watchdog() -> None:
-    """From the event loop, so that a loop that hangs is restarted."""
+    """Send signs of life from the event loop if the unit sets WatchdogSec. Otherwise return at once."""
     microseconds = os.environ.get("WATCHDOG_USEC", "")
     is_ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
     while is_ours and microseconds.isdigit() and int(microseconds):

@@ -6,36 +6,51 @@ from dnscache.wire import names
 from dnscache.wire.codes import AAAA, IN, A
 from dnscache.wire.message import Question
 
+KeyRange = tuple[bytes, bytes | None]  # From a key up to another, or to the end.
+
+# Settings hold no cached name. All but STATE outlast `flush --all`.
+SETTINGS = b"\0#"
+APPLIED_RULES = b"\0#applied"  # The --no-cache rules under which the records were last checked.
+IDENTITY = b"\0#identity"  # When Tor's identity last changed. Only with --shared-cache.
 POLICY = b"\0#policy"
 REFUSALS = b"\0#refusals"  # The types that each server has answered with NOTIMP.
 STATE = b"\0#state"
+
+UNFINISHED_FLUSH = b"\0f"
 KEPT = b"\0k"
 MESSAGES = b"\0m"
-QUEUE = b"\0q"
+PAGES = b"\0o"
 RRSETS = b"\0r"
-PLACES = b"\0u"
+MARKS = b"\0t"
 ADDRESSES = b"\1"  # No prefix: this is where they start. The root's key is empty, and sorts first.
 
-# From and up to. Each key in these ranges is one entry in the sense of --max-entries.
+SETTINGS_RANGE = (SETTINGS, b"\0$")
 ADDRESS_RANGES = ((b"", b"\0"), (ADDRESSES, None))
+KEPT_RANGE = (KEPT, b"\0l")
 MESSAGE_RANGE = (MESSAGES, b"\0n")
 RRSET_RANGE = (RRSETS, b"\0s")
-KEPT_RANGE = (KEPT, b"\0l")
-ENTRY_RANGES = (ADDRESS_RANGES[0], MESSAGE_RANGE, RRSET_RANGE, ADDRESS_RANGES[1])
-QUEUE_RANGE = (QUEUE, RRSETS)
+MARKS_RANGE = (MARKS, b"\0u")
+# Every record that is about a name, in order. All but the kept ones count for --max-entries.
+RECORD_RANGES = (ADDRESS_RANGES[0], KEPT_RANGE, MESSAGE_RANGE, RRSET_RANGE, ADDRESS_RANGES[1])
+# Release 1.0 kept the order of eviction here.
+OLD_QUEUE_RANGE = (b"\0q", b"\0r")
+OLD_PLACES_RANGE = (b"\0u", b"\0v")
 
 _SUFFIX = struct.Struct("!xHH")
 
 
 def is_address(question: Question) -> bool:
+    """Whether the answer belongs in an address record."""
     return question.cls == IN and question.type in (A, AAAA)
 
 
 def is_address_key(key: bytes) -> bool:
+    """Whether the key is that of an address record."""
     return key[:1] != b"\0"
 
 
 def is_entry_key(key: bytes) -> bool:
+    """Whether the record counts for --max-entries."""
     return key[:1] != b"\0" or key.startswith((MESSAGES, RRSETS))
 
 
@@ -45,6 +60,7 @@ def key_of(question: Question) -> bytes:
 
 
 def rrset_key(rrset: Question) -> bytes:
+    """Where an RRset that messages refer to is kept."""
     return _typed_key(RRSETS, rrset)
 
 

@@ -1,82 +1,84 @@
-"""The database folder: locking, opening, repairing and replacing LevelDB's files."""
+"""The database folder: locking it, and opening, repairing and replacing LevelDB's files.
+
+The files are never changed in place. A replacement is built beside them, and one rename makes it the
+database. Whatever interrupts the steps after that rename, the next `open` finishes them.
+"""
 
 import contextlib
 import errno
 import fcntl
-import logging
 import os
 import re
 import shutil
+import stat
 import time
 from pathlib import Path
 from tempfile import TemporaryFile
 
 from dnscache.errors import UserError
+from dnscache.store.leveldb import contents
 from dnscache.store.leveldb.binding import plyvel
+from dnscache.store.leveldb.contents import BUILDING, BUILT, MARKER, MOVING, leveldb_files, subfolders
 
-log = logging.getLogger("dnscache")
-
-CONTROL_SOCKET = "control.sock"
-_DATA_FILE = re.compile(r"CURRENT|MANIFEST-\d+|\d{6,}\.(ldb|sst|log)")
-_LEVELDB_FILE = re.compile(rf"{_DATA_FILE.pattern}|LOCK|LOG|LOG\.old|\d{{6,}}\.dbtmp")
-_SET_ASIDE = re.compile(r"lost|damaged-.*")
-# A replacement is built in the first, and the next two names record how far the swap has come.
-_BUILDING, _BUILT, _MOVING = "rewrite", "rewrite.built", "rewrite.moving"
-_OTHER_OWN = (CONTROL_SOCKET, _BUILDING, _BUILT, _MOVING, "lost+found")
+_BUILDING_IN_1_0 = "rewrite"
 _SMALL_FILES_TO_OPEN = 4
 _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-_NOT_DAMAGE = (*_OUT_OF_SPACE, errno.EACCES, errno.EPERM, errno.EROFS, errno.EMFILE, errno.ENFILE)
+# This is how LevelDB reports a read beyond the end of a table that was cut short.
+_SHORT_TABLE = re.compile(rf"\.(ldb|sst): {os.strerror(errno.EINVAL)}")
 
 
 class DatabaseInUse(UserError):
-    def __init__(self, path: str) -> None:
+    """Another process holds the database."""
+
+    def __init__(self, path: str, is_dnscache: bool) -> None:
         super().__init__(f"the database {path} is in use: stop the other dnscache, or name another folder")
-
-
-class DiskFull(UserError):
-    pass
+        self.is_dnscache = is_dnscache
 
 
 def describe(error: Exception) -> str:
-    """plyvel's messages are bytes."""
+    """The text of an error. plyvel's messages are bytes."""
     detail = error.args[0] if error.args else ""
     return detail.decode(errors="replace") if isinstance(detail, bytes) else str(error)
 
 
-def is_database(path: str) -> bool:
-    try:
-        return any(_DATA_FILE.fullmatch(name) or name in (_BUILT, _MOVING) for name in os.listdir(path))
-    except (FileNotFoundError, NotADirectoryError):
-        return False
+def is_out_of_space(error: Exception) -> bool:
+    """Whether the cause is a full disk, a quota or a limit on the size of files."""
+    return any(os.strerror(code) in describe(error) for code in _OUT_OF_SPACE)
+
+
+def is_damage(error: Exception) -> bool:
+    """Whether the files hold wrong bytes. A file that cannot be read just now is not damaged."""
+    return isinstance(error, plyvel.CorruptionError) or _SHORT_TABLE.search(describe(error)) is not None
 
 
 def create(path: str) -> None:
-    """Make a private folder for a database, unless there is one."""
+    """Make a private folder for a database, unless there is one. Raises UserError."""
+    folder = Path(path)
     try:
-        os.makedirs(path, 0o700, exist_ok=True)
-        strangers = [
-            name
-            for name in os.listdir(path)
-            if not (_LEVELDB_FILE.fullmatch(name) or _SET_ASIDE.fullmatch(name) or name in _OTHER_OWN)
-        ]
-        if strangers and not is_database(path):
-            raise UserError(f"{path} holds other files and no database: name a new or an empty folder")
-        if os.stat(path).st_mode & 0o777 != 0o700:
-            os.chmod(path, 0o700)
+        for parent in reversed(folder.parents):
+            if not parent.exists():
+                parent.mkdir(exist_ok=True)
+                parent.chmod(0o755)  # The user that --user names must be able to pass through.
+        folder.mkdir(0o700, exist_ok=True)
+        if not contents.is_database(folder):
+            if not contents.is_vacant(folder):
+                raise UserError(f"{path} holds other files and no database: name a new or an empty folder")
+            contents.refuse_lookalikes(folder)
+            folder.chmod(0o700)
     except FileExistsError:
         raise UserError(f"{path} is a file, and a database is a folder: name a new or an empty one") from None
     except OSError as error:
         raise UserError(f"cannot use {path}: {error.strerror}; name a folder that you own") from error
 
 
-def _open_leveldb(path: Path) -> plyvel.DB:
+def _open_leveldb(path: Path, is_new: bool = False) -> plyvel.DB:
     # Without paranoid checks, compaction copies a damaged block into a new table under a good checksum.
     # The original's LevelDB is another implementation. It cannot read this one's Snappy blocks, and a
     # Bloom filter that the two hashed differently would hide records, so neither is used.
     # Open tables are mapped into memory, so their number and size are the least that LevelDB allows.
     return plyvel.DB(
         str(path),
-        create_if_missing=True,
+        create_if_missing=is_new,
         paranoid_checks=True,
         compression=None,
         max_open_files=74,
@@ -86,154 +88,232 @@ def _open_leveldb(path: Path) -> plyvel.DB:
     )
 
 
-def _is_about(error: Exception, codes: tuple[int, ...]) -> bool:
-    return any(os.strerror(code) in describe(error) for code in codes)
-
-
 class Folder:
-    """Holds the lock until closed. `repair_db` ignores LevelDB's own, and a failed open drops it."""
+    """A folder that is vacant or holds a database. It stays locked until it is closed."""
 
     def __init__(self, path: str) -> None:
         self.path = Path(path)
         self.name = path
-        self.was_repaired = False
         self.descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         try:
-            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            with contextlib.suppress(FileNotFoundError), open(self.path / "LOCK", "r+b") as lock:
-                # Other programs know only this file: C++ LevelDB locks it one way, Rust's the other.
-                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
+            self._lock()
+            contents.refuse_lookalikes(self.path)
+        except BaseException as error:
             self.close()
-            if isinstance(error, BlockingIOError):
-                raise DatabaseInUse(self.name) from None
-            raise self._cannot_open(error) from error
+            if isinstance(error, OSError):
+                raise self.cannot_open(error) from error
+            raise
 
     def close(self) -> None:
+        """Release the lock."""
         os.close(self.descriptor)
 
+    def make_private(self) -> None:
+        """Keep other users out of the folder."""
+        if os.fstat(self.descriptor).st_mode & 0o777 != 0o700:
+            os.fchmod(self.descriptor, 0o700)
+
     def give_to(self, user: int, group: int) -> None:
-        """Only a folder that is root's: in anyone else's, a link could lead to any file."""
-        if os.fstat(self.descriptor).st_uid == 0:
-            for file in self.path.rglob("*"):
-                os.chown(file, user, group, follow_symlinks=False)
-            os.fchown(self.descriptor, user, group)
+        """Give the user those of the database's files that are root's. Only root can do this."""
+        if os.geteuid() != 0 or user == 0 or os.fstat(self.descriptor).st_uid not in (0, user):
+            return
+        work = [inner for inner in subfolders(self.path) if inner.name in (BUILDING, BUILT, MOVING)]
+        for folder in (*work, *filter(contents.is_database, self.set_aside_folders())):
+            inner = os.open(folder.name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=self.descriptor)
+            try:
+                _give(inner, leveldb_files(folder), user, group)
+            finally:
+                os.close(inner)
+        _give(self.descriptor, [self.path / MARKER, *leveldb_files(self.path)], user, group)
 
     def enter(self) -> None:
         """Work from inside, for an owner who may not pass through the folders above."""
         os.fchdir(self.descriptor)
         self.path = Path(".")
 
-    def generation(self) -> bytes:
-        """Changes each time LevelDB opens the database."""
+    def is_marked(self) -> bool:
+        """Whether no other program has opened the database since `mark`. Each opening changes CURRENT."""
         try:
-            return (self.path / "CURRENT").read_bytes()
-        except OSError:
-            return b""
-
-    def open(self, known_damaged: bool = False) -> plyvel.DB:
-        """Open, repairing or setting aside what is damaged. Raises UserError."""
-        try:
-            self._finish_swap()
-            # With no CURRENT, LevelDB would start empty and then delete the tables.
-            if known_damaged or (not self.generation() and self._files(_DATA_FILE)):
-                return self._repair("a checksum is wrong" if known_damaged else "CURRENT is missing")
-            try:
-                return _open_leveldb(self.path)
-            except plyvel.Error as error:
-                if _is_about(error, _NOT_DAMAGE):
-                    raise
-                return self._repair(describe(error))
-        except (plyvel.Error, OSError) as error:
-            raise self._cannot_open(error) from error
-
-    def has_room_to_open(self) -> bool:
-        """Opening turns the log into a table. Only trying shows quotas, size limits and a lack of inodes."""
-        needed = sum(file.stat().st_size for file in self.path.glob("*.log")) + (128 << 10)
-        try:
-            with contextlib.ExitStack() as files:
-                for size in (needed, *[1] * _SMALL_FILES_TO_OPEN):
-                    os.posix_fallocate(files.enter_context(TemporaryFile(dir=self.path)).fileno(), 0, size)
+            return (self.path / MARKER).read_bytes() == (self.path / "CURRENT").read_bytes() != b""
         except OSError:
             return False
-        return True
+
+    def mark(self) -> None:
+        """Note that we were the last to open the database. A failure only costs a survey."""
+        with contextlib.suppress(OSError):
+            (self.path / MARKER).write_bytes((self.path / "CURRENT").read_bytes())
+
+    def open(self) -> plyvel.DB:
+        """Open the database, or make one. Raises plyvel.Error or OSError."""
+        self._finish_swap()
+        if "CURRENT" in os.listdir(self.path):
+            return _open_leveldb(self.path)
+        if contents.record_files(self.path):  # LevelDB would start empty, and then delete them.
+            raise plyvel.CorruptionError(b"CURRENT is missing")
+        (self.path / MARKER).touch()
+        return _open_leveldb(self.path, is_new=True)
+
+    def cannot_open(self, error: Exception) -> UserError:
+        """The error as advice to a person."""
+        advice = "check that this user owns the folder and its files"
+        if is_out_of_space(error):
+            advice = "free some space"
+        return UserError(f"cannot open the database {self.name}: {describe(error)}; {advice}")
+
+    def check_room_to_open(self) -> None:
+        """Opening turns the log into a table. Only trying shows quotas, and a lack of inodes."""
+        needed = self.size(".log") + (128 << 10)
+        with contextlib.ExitStack() as files:
+            for size in (needed, *[1] * _SMALL_FILES_TO_OPEN):
+                os.posix_fallocate(files.enter_context(TemporaryFile(dir=self.path)).fileno(), 0, size)
 
     def sync(self) -> None:
-        """LevelDB's own synced write would hold up every later write until the disk is done."""
-        for file in self.path.glob("*.log"):
-            with contextlib.suppress(FileNotFoundError), file.open("rb") as opened:
-                os.fsync(opened.fileno())
+        """Sync the logs. LevelDB's own synced write would hold up every later write until it is done."""
+        for file in leveldb_files(self.path):
+            if file.suffix == ".log":
+                with contextlib.suppress(FileNotFoundError), file.open("rb") as opened:
+                    os.fsync(opened.fileno())
         os.fsync(self.descriptor)
 
-    def size(self) -> int:
+    def size(self, suffix: str = "") -> int:
+        """The bytes in LevelDB's files, or in those with this suffix."""
         total = 0
-        for file in self._files(_LEVELDB_FILE):
+        for file in leveldb_files(self.path):
             with contextlib.suppress(FileNotFoundError):
-                total += file.stat().st_size
+                total += file.stat().st_size if file.name.endswith(suffix) else 0
         return total
 
-    def set_aside_folders(self) -> list[str]:
-        return sorted(folder.name for folder in self._files(_SET_ASIDE))
+    def set_aside_folders(self) -> list[Path]:
+        """The folders that hold files from a repair."""
+        folders = [inner for inner in subfolders(self.path) if contents.SET_ASIDE.fullmatch(inner.name)]
+        return sorted(inner for inner in folders if leveldb_files(inner))
+
+    def delete_set_aside(self) -> None:
+        """Delete the files that repairs have set aside, if they have our records."""
+        for folder in self.set_aside_folders():
+            if contents.is_database(folder):
+                _remove(folder)
 
     def open_replacement(self) -> plyvel.DB:
-        self.discard_replacement()
-        return _open_leveldb(self.path / _BUILDING)
+        """Begin a new, empty database beside this one."""
+        self._finish_swap()
+        return _open_leveldb(self.path / BUILDING, is_new=True)
 
     def discard_replacement(self) -> None:
-        shutil.rmtree(self.path / _BUILDING, ignore_errors=True)
+        """Delete a replacement that was not accepted. It must be closed."""
+        for inner in subfolders(self.path):
+            if inner.name == BUILDING:
+                shutil.rmtree(inner)
+            elif inner.name == _BUILDING_IN_1_0 and contents.is_database(inner):
+                _remove(inner)
 
     def accept_replacement(self) -> plyvel.DB:
-        """From here on, the next `open` gives the replacement, even after a crash. Returns it for reading."""
-        _open_leveldb(self.path / _BUILDING).close()  # Opening turns its log into a synced table.
-        (self.path / _BUILDING).rename(self.path / _BUILT)
+        """From here on `open` gives the replacement, which must be closed. Returns it, open for reading."""
+        (self.path / MARKER).write_bytes(b"")
+        _open_leveldb(self.path / BUILDING).close()  # Opening turns its log into a synced table.
+        (self.path / BUILDING).rename(self.path / BUILT)
         os.fsync(self.descriptor)
-        return _open_leveldb(self.path / _BUILT)
+        return _open_leveldb(self.path / BUILT)
 
     def erase(self) -> None:
-        with contextlib.suppress(OSError):  # An empty replacement finishes the job after a crash.
-            (self.path / _BUILT).mkdir()
-        self._unlink_leveldb_files()
+        """Delete the database without needing any room, which loses its settings too."""
+        self._finish_swap()
+        try:
+            (self.path / BUILT).mkdir()  # An empty replacement finishes the job after a crash.
+        except OSError as error:
+            if not is_out_of_space(error):
+                raise
+        self.unlink_files()
+
+    def unlink_files(self) -> None:
+        """Delete the files that an accepted replacement takes the place of."""
+        for file in leveldb_files(self.path):
+            file.unlink()
+        os.fsync(self.descriptor)
+
+    def repair(self) -> str:
+        """Accept as the replacement what can be read of the closed database. Returns what happened."""
+        self._finish_swap()
+        building = self.path / BUILDING
+        self._link_files(building)
+        plyvel.repair_db(str(building), paranoid_checks=True)
+        _check_repair_log(building)
+        try:
+            _open_leveldb(building).close()
+            outcome = "it is repaired, and the files that were replaced are in"
+        except plyvel.CorruptionError:
+            self.open_replacement().close()
+            self._link_files(building / "lost")
+            outcome = "it could not be repaired, so it starts empty; its files are in"
+        aside = "lost"
+        if aside in os.listdir(self.path):
+            aside = f"damaged-{time.strftime('%Y%m%d')}-{os.urandom(3).hex()}"
+        (building / "lost").mkdir(exist_ok=True)
+        (building / "lost").rename(self.path / aside)
+        self.accept_replacement().close()
+        return f"{outcome} {aside}/"
+
+    def _lock(self) -> None:
+        # The folder itself is locked, since `repair_db` ignores LevelDB's lock and a failed open drops it.
+        is_dnscache = True
+        try:
+            fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            is_dnscache = False
+            with contextlib.suppress(FileNotFoundError), open(self.path / "LOCK", "r+b") as lock:
+                # Other programs know only this file: C++ LevelDB locks it one way, Rust's the other.
+                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise DatabaseInUse(self.name, is_dnscache) from None
+
+    def _link_files(self, target: Path) -> None:
+        target.mkdir()
+        for file in leveldb_files(self.path):
+            if file.name in ("LOCK", "LOG", "LOG.old"):
+                continue
+            file.open("rb").close()  # A repair would drop a file that it may not read.
+            try:
+                os.link(file, target / file.name)
+            except PermissionError:  # Some file systems have no hard links.
+                shutil.copyfile(file, target / file.name)
 
     def _finish_swap(self) -> None:
         self.discard_replacement()
-        built, moving = self.path / _BUILT, self.path / _MOVING
-        if built.exists():
-            self._unlink_leveldb_files()
-            built.rename(moving)
-        if moving.exists():
-            for file in list(moving.iterdir()):
+        if BUILT in os.listdir(self.path):
+            self.unlink_files()
+            (self.path / BUILT).rename(self.path / MOVING)
+        if MOVING in os.listdir(self.path):
+            for file in leveldb_files(self.path / MOVING):
                 file.rename(self.path / file.name)
-            moving.rmdir()
+            (self.path / MOVING).rmdir()
 
-    def _repair(self, cause: str) -> plyvel.DB:
-        self.was_repaired = True
-        try:
-            plyvel.repair_db(str(self.path), paranoid_checks=True)
-            database = _open_leveldb(self.path)
-        except plyvel.Error as error:
-            if _is_about(error, _NOT_DAMAGE):
-                raise
-            aside = self.path / f"damaged-{time.strftime('%Y%m%d')}-{os.urandom(3).hex()}"
-            aside.mkdir(0o700)
-            for file in self._files(_LEVELDB_FILE):
-                file.rename(aside / file.name)
-            outcome = f"it could not be repaired, so it starts empty; its files are in {aside.name}/"
-            database = _open_leveldb(self.path)
-        else:
-            outcome = "it is repaired, and the files that were replaced are in lost/"
-        log.warning("the database %s was damaged (%s): %s", self.name, cause, outcome)
-        return database
 
-    def _cannot_open(self, error: Exception) -> UserError:
-        problem = f"cannot open the database {self.name}: {describe(error)}"
-        if _is_about(error, _OUT_OF_SPACE):
-            return DiskFull(f"{problem}; free some space")
-        return UserError(f"{problem}; check that this user owns the folder and its files")
+def _check_repair_log(folder: Path) -> None:
+    """A repair that cannot read or write a file drops its records, and says so only in its LOG."""
+    lines = (folder / "LOG").read_text(errors="replace").splitlines()
+    for line in lines:
+        if "IO error" in line and not _SHORT_TABLE.search(line):
+            raise OSError(line[line.index("IO error") :])
+    if not any("Repaired leveldb" in line for line in lines):
+        raise OSError("the repair could not write its log")
 
-    def _unlink_leveldb_files(self) -> None:
-        for file in self._files(_LEVELDB_FILE):
-            file.unlink()
 
-    def _files(self, pattern: re.Pattern[str]) -> list[Path]:
-        return [file for file in self.path.iterdir() if pattern.fullmatch(file.name)]
+def _give(folder: int, files: list[Path], user: int, group: int) -> None:
+    """Give away a folder and these files in it. A link could lead to any file, so links are left out."""
+    for name in (*(file.name for file in files), "."):
+        with contextlib.suppress(FileNotFoundError):
+            opened = os.open(name, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK, dir_fd=folder)
+            try:
+                status = os.fstat(opened)
+                if status.st_uid == 0 and (stat.S_ISDIR(status.st_mode) or status.st_nlink == 1):
+                    os.fchown(opened, user, group)
+            finally:
+                os.close(opened)
+
+
+def _remove(folder: Path) -> None:
+    """Delete LevelDB's files in a folder, and the folder unless it holds others."""
+    for file in set(leveldb_files(folder)) - set(contents.numbered_strangers(folder)):
+        file.unlink()
+    if not os.listdir(folder):
+        folder.rmdir()

@@ -1,0 +1,308 @@
+"""The open LevelDB and its state. Only this module opens it, closes it, and changes the state."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from enum import Enum, auto
+from typing import TypeVar
+
+from dnscache.errors import UserError
+from dnscache.store import keys, record
+from dnscache.store.keys import KeyRange
+from dnscache.store.leveldb.binding import plyvel
+from dnscache.store.leveldb.folder import Folder, describe, is_damage, is_out_of_space
+
+log = logging.getLogger("dnscache")
+
+FORMAT = 1
+Changes = dict[bytes, bytes | None]  # None deletes the key.
+
+_FAILURES = (plyvel.Error, OSError)
+_SLICE_BYTES = 16 << 10  # What is read before queries get their turn.
+_COPY_BYTES = 128 << 10
+
+_T = TypeVar("_T")
+
+
+class State(Enum):
+    """`Database.restore` leads from each of the other states to OPEN."""
+
+    CLOSED = auto()  # Nothing is read or written.
+    OPEN = auto()
+    STALLED = auto()  # Still read, but not written: after a failure LevelDB would append to a torn log.
+    DAMAGED = auto()  # As STALLED, and the files need a repair.
+    CONDEMNED = auto()  # Everything was flushed. The files await erasure, and no record is read.
+
+
+class Turn:
+    """The right to change the files. A task that is cancelled during its turn stops when the turn ends."""
+
+    def __init__(self) -> None:
+        self._lock = asyncio.Lock()
+        self._thread = ThreadPoolExecutor(1, "store")
+        self._cancellation: asyncio.CancelledError | None = None
+
+    async def __aenter__(self) -> None:
+        await self._lock.acquire()
+
+    async def __aexit__(self, *_: object) -> None:
+        cancellation, self._cancellation = self._cancellation, None
+        self._lock.release()
+        if cancellation:
+            raise cancellation
+
+    async def run(self, work: Callable[[], _T]) -> _T:
+        """Do the work in a thread, and wait for its end whatever happens."""
+        future = asyncio.get_running_loop().run_in_executor(self._thread, work)
+        while not future.done():
+            try:
+                await asyncio.wait([future])
+            except asyncio.CancelledError as cancellation:
+                self._cancellation = cancellation
+        return future.result()
+
+
+def _batch(target: plyvel.DB, changes: Changes, sync: bool = False) -> Callable[[], None]:
+    """Fill a batch now. The function that is returned writes it, and may block."""
+    batch = target.write_batch(sync=sync)
+    put, delete = batch.put, batch.delete
+    for key, value in changes.items():
+        if value is None:
+            delete(key)
+        else:
+            put(key, value)
+    write: Callable[[], None] = batch.write
+    return write
+
+
+class Database:
+    """A failure of the disk changes the state, and is then raised as a UserError.
+
+    The caller of `restore`, `write` and `sync` must hold `turn`.
+    """
+
+    def __init__(self, folder: Folder) -> None:
+        self.folder = folder
+        self.turn = Turn()
+        self.state = State.CLOSED
+        self.error: Exception | None = None  # Why the state is not OPEN.
+        self.has_work = asyncio.Event()  # Wakes the task that writes.
+        self.is_foreign = not folder.is_marked()  # Another program or a repair has changed the records.
+        self._settings: Changes = {}  # A copy of SETTINGS_RANGE, which outlasts the files.
+        self._leveldb: plyvel.DB | None = None
+        self._replacement: plyvel.DB | None = None  # While it is built, it sees each write too.
+
+    def get(self, key: bytes) -> bytes | None:
+        """The value that is on the disk."""
+        if key.startswith(keys.SETTINGS):
+            return self._settings.get(key)
+        try:
+            value: bytes | None = self._readable().get(key, verify_checksums=True)
+        except plyvel.Error as error:
+            raise self.fail(error) from error
+        return value
+
+    def read(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> list[tuple[bytes, bytes]]:
+        """The first records of the range, up to about this many bytes."""
+        found, (start, stop) = [], key_range
+        with (
+            self._failing(),
+            self._readable().iterator(
+                start=start, stop=stop, verify_checksums=True, fill_cache=False
+            ) as rest,
+        ):
+            for item in rest:
+                found.append(item)
+                if (size := size - len(item[0]) - len(item[1])) <= 0:
+                    break
+        return found
+
+    def slices(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> Iterator[list[tuple[bytes, bytes]]]:
+        """The whole range. The database may change between two slices."""
+        while found := self.read(key_range, size):
+            yield found
+            key_range = (found[-1][0] + b"\0", key_range[1])
+
+    async def write(self, changes: Changes) -> None:
+        """Write all of the changes or none."""
+        with self._failing():
+            for target in (self._writable(), self._replacement):
+                if target is not None:
+                    await self.turn.run(_batch(target, changes, sync=self.is_foreign))
+        self._settings |= {key: value for key, value in changes.items() if key.startswith(keys.SETTINGS)}
+        if self.is_foreign:  # The first write is the one that begins the survey.
+            self.is_foreign = False
+            self.folder.mark()
+
+    async def sync(self) -> None:
+        """Make what was written survive a loss of power."""
+        with self._failing():
+            self._writable()
+            await self.turn.run(self.folder.sync)
+
+    async def restore(self) -> None:
+        """Erase, repair and open, as far as the state calls for it."""
+        with self._failing():
+            await self._drop_replacement()
+            if self.error and self.state is not State.CONDEMNED:
+                # A database that is closed and then fails to open could not even be read.
+                await self.turn.run(self.folder.check_room_to_open)
+            if self.state not in (State.CONDEMNED, State.DAMAGED):
+                try:
+                    self._reopen()
+                except plyvel.Error as error:
+                    if not is_damage(error):
+                        raise
+                    self.fail(error)
+            if self.state is State.DAMAGED:
+                await self._repair()
+            if self.state is State.CONDEMNED:
+                await self._erase()
+
+    async def rewrite(self, without: bytes | None) -> None:
+        """Copy the records to new files, so that what was deleted is gone from the disk.
+
+        Compaction is not enough: LevelDB keeps keys in its MANIFEST and LOG, and never rewrites a table in
+        its last level just because a record there is dead. The key `without` is not copied.
+        """
+        slices = self.slices((b"", None), _COPY_BYTES)
+        try:
+            async with self.turn:
+                with self._failing():
+                    self._writable()
+                    self._replacement = await self.turn.run(self.folder.open_replacement)
+            while await self._copy(slices, without):
+                pass
+        finally:
+            async with self.turn:
+                with contextlib.suppress(OSError):  # The next opening deletes what is left.
+                    await self._drop_replacement()
+
+    def condemn(self) -> None:
+        """Stop reading records at once. `restore` erases them."""
+        self.state = State.CONDEMNED
+        self.has_work.set()
+
+    def fail(self, error: Exception) -> UserError:
+        """Stop writing until `restore`. Returns the error to raise."""
+        self.error = error
+        self.has_work.set()
+        if self.state not in (State.CONDEMNED, State.DAMAGED):
+            stopped = State.CLOSED if self._leveldb is None else State.STALLED
+            self.state = State.DAMAGED if is_damage(error) else stopped
+        return self.unavailable()
+
+    def unavailable(self) -> UserError:
+        """The error that explains why the state is not OPEN."""
+        cause = describe(self.error) if self.error else "it is being replaced"
+        advice = "; free some space" if self.error and is_out_of_space(self.error) else ""
+        return UserError(f"the database {self.folder.name} cannot be used just now: {cause}{advice}")
+
+    async def close(self) -> None:
+        """Close the files, and release the folder."""
+        async with self.turn:
+            with contextlib.suppress(OSError):
+                await self._drop_replacement()
+            self._close_files()
+            self.state = State.CLOSED
+            self.folder.close()
+
+    @contextlib.contextmanager
+    def _failing(self) -> Iterator[None]:
+        try:
+            yield
+        except _FAILURES as error:
+            raise self.fail(error) from error
+
+    def _readable(self) -> plyvel.DB:
+        if self._leveldb is None or self.state is State.CONDEMNED:
+            raise self.unavailable()
+        return self._leveldb
+
+    def _writable(self) -> plyvel.DB:
+        if self.state is not State.OPEN:
+            raise self.unavailable()
+        return self._readable()
+
+    def _close_files(self) -> None:
+        if self._leveldb is not None:
+            self._leveldb.close()
+        self._leveldb = None
+
+    def _reopen(self) -> None:
+        """This blocks the event loop for a moment, so that no query finds the database closed."""
+        self._close_files()
+        self.state = State.CLOSED
+        self._leveldb = self.folder.open()
+        if not self.is_foreign:
+            self.folder.mark()
+        start, stop = keys.SETTINGS_RANGE
+        with self._leveldb.iterator(start=start, stop=stop, verify_checksums=True) as settings:
+            stored = dict(settings)
+        if record.decode_map(stored.get(keys.STATE)).get("format", FORMAT) != FORMAT:
+            self._close_files()
+            raise UserError(f"the database {self.folder.name} was written by a newer dnscache: upgrade")
+        lost = {key: value for key, value in self._lasting_settings().items() if key not in stored}
+        if lost:
+            _batch(self._leveldb, lost)()
+        self._settings = lost | stored
+        self.state, self.error = State.OPEN, None
+
+    def _lasting_settings(self) -> Changes:
+        return {key: value for key, value in self._settings.items() if value and key != keys.STATE}
+
+    async def _repair(self) -> None:
+        self._close_files()
+        self.is_foreign = True
+        outcome = await self.turn.run(self.folder.repair)
+        cause = describe(self.error) if self.error else "unknown"
+        log.warning("the database %s was damaged (%s): %s", self.folder.name, cause, outcome)
+        if self.state is State.DAMAGED:
+            self._reopen()
+
+    async def _erase(self) -> None:
+        def replace_with_settings() -> None:
+            try:
+                with self.folder.open_replacement() as replacement:
+                    _batch(replacement, settings)()
+                self.folder.accept_replacement().close()
+            except _FAILURES as error:
+                if not is_out_of_space(error):
+                    raise
+                self.folder.erase()
+            self.folder.unlink_files()
+
+        settings = self._lasting_settings()
+        self._close_files()
+        await self.turn.run(replace_with_settings)
+        self._settings = settings
+        self._reopen()
+
+    async def _copy(self, slices: Iterator[list[tuple[bytes, bytes]]], without: bytes | None) -> bool:
+        """Copy the next slice, or else swap the replacement in. Returns whether there is more to do."""
+        async with self.turn:
+            with self._failing():
+                old, replacement = self._writable(), self._replacement
+                if replacement is None:
+                    raise self.unavailable()
+                if found := next(slices, None):
+                    records: Changes = {key: value for key, value in found if key != without}
+                    await self.turn.run(_batch(replacement, records))
+                    return True
+                # The slow steps run in the thread, while reads go to whichever copy is open.
+                self._replacement = None
+                await self.turn.run(replacement.close)
+                self._leveldb = await self.turn.run(self.folder.accept_replacement)
+                await self.turn.run(old.close)
+                await self.turn.run(self.folder.unlink_files)
+                self._writable()
+                self._reopen()
+                return False
+
+    async def _drop_replacement(self) -> None:
+        if self._replacement is not None:
+            replacement, self._replacement = self._replacement, None
+            await self.turn.run(replacement.close)
+        await self.turn.run(self.folder.discard_replacement)

@@ -1,0 +1,254 @@
+"""The order in which records were last used. It decides what is evicted, and what is forgotten.
+
+The order is kept in the database, so that no start has to read every record. Each batch of writes adds a
+*page*, which lists its keys under a time stamp. A new name therefore needs no key but its own.
+
+A record that is used again, replaced or deleted is not looked up in its old page. It gets a *mark* with the
+new time stamp, which cancels it in every earlier page. From time to time `tidy` takes the cancelled keys out
+of the pages, and then the marks can go.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Container, Iterable, Iterator
+
+import cbor2
+
+from dnscache.store import keys, record
+from dnscache.store.leveldb.database import FORMAT, Changes, Database
+
+# Each tier has pages of its own. Negative answers are evicted first, and kept entries never.
+_NEGATIVE, _POSITIVE, _KEPT = _TIERS = (b"\0", b"\1", b"\2")
+_TIER_END = b"\xff"
+_EMPTY_ADDRESS_LIST = cbor2.dumps("a") + cbor2.dumps([])
+
+_SECOND = 1_000_000  # Time stamps count microseconds.
+_FIRST_TIME = 1 << 41  # A lower stamp is a serial number of release 1.0, and tells no time.
+_STAMP_SIZE = 8
+_SPARE_MARKS = 1000
+_MAX_EXAMINED = 1000  # Keys, in one step of eviction.
+
+_Pages = defaultdict[tuple[bytes, int], list[bytes]]  # The keys to list, by tier and stamp.
+
+
+class Order:
+    """Plans changes to the order. Each plan must be written, with `state`, before the next is made."""
+
+    def __init__(self, database: Database, clock: Callable[[], float]) -> None:
+        self._database = database
+        self._clock = clock
+        state = record.decode_map(database.get(keys.STATE))
+        self.entries: int = state.get("count") or 0
+        self.deletions: int = state.get("deletions", 0)  # Since the files were last rewritten.
+        self.marks: int = state.get("marks", 0)  # Written since the last tidying began.
+        self._last_stamp: int = state.get("stamp", 0)
+        # During a survey, the records from this key on are neither counted nor listed yet.
+        self._unseen_from = b"" if database.is_foreign or state.get("count") is None else None
+        # Where each tier begins. A seek from there need not wade through the pages that were deleted.
+        self._heads: dict[bytes, bytes] = {}
+
+    @property
+    def needs_survey(self) -> bool:
+        """Whether the count and the pages are incomplete."""
+        return self._unseen_from is not None
+
+    @property
+    def needs_tidying(self) -> bool:
+        """Whether the pages may hold more cancelled keys than valid ones."""
+        return self.marks > self.entries + _SPARE_MARKS
+
+    def state(self) -> Changes:
+        """The record from which the next `Order` takes over."""
+        fields = {"format": FORMAT, "count": None if self.needs_survey else self.entries}
+        fields |= {"deletions": self.deletions, "marks": self.marks, "stamp": self._last_stamp}
+        return {keys.STATE: cbor2.dumps(fields)}
+
+    def oldest_use(self) -> float:
+        """No record was last used before this time."""
+        firsts = (page for tier in _TIERS for page, _ in self._database.read(self._range(tier), 1))
+        return min((_stamp_of(page) / _SECOND for page in firsts), default=self._clock())
+
+    def distrust_times_after(self, limit: float) -> None:
+        """If the clock once stood beyond the limit, have a survey bring its stamps back to the present."""
+        if self._last_stamp > limit * _SECOND:
+            self._last_stamp, self._unseen_from = 0, b""
+
+    def plan_writes(self, records: Changes, used: Iterable[bytes], absent: Container[bytes]) -> Changes:
+        """Write the records, and put them and the used ones last. `absent` are known not to be on disk."""
+        stamp, changes, pages = self._next_stamp(), dict(records), _Pages(list)
+        read, mark = self._database.get, stamp.to_bytes(_STAMP_SIZE)
+        touched = {key: value for key in used if key not in records and (value := read(key)) is not None}
+        for key, value in (touched | records).items():
+            is_entry = keys.is_entry_key(key)
+            if not is_entry and not key.startswith(keys.KEPT):
+                continue
+            existed = key in touched or (key not in absent and read(key) is not None)
+            is_seen = self._unseen_from is None or key < self._unseen_from
+            if existed or not is_seen:
+                changes[keys.MARKS + key] = mark
+                self.marks += 1
+                self.deletions += value is None
+            if is_seen and is_entry:
+                self.entries += (value is not None) - existed
+            if is_seen and value is not None:
+                pages[_tier(key, value), stamp].append(key)
+        return changes | self._encode(pages)
+
+    def plan_eviction(
+        self, count: int, is_in_use: Callable[[bytes], bool]
+    ) -> tuple[Changes, dict[bytes, bool]]:
+        """Delete up to this many entries. Also returns their keys, and whether each was negative."""
+        for tier in (_NEGATIVE, _POSITIVE):
+            is_spared = is_in_use if tier == _POSITIVE else lambda key: False
+            changes, deleted = self._plan_deletion(tier, count, None, is_spared)
+            if changes:
+                return changes, dict.fromkeys(deleted, tier == _NEGATIVE)
+        self._unseen_from = b""  # There are no pages left, so the count must be wrong.
+        return {}, {}
+
+    def plan_expiry(self, before: float, is_in_use: Callable[[bytes], bool]) -> tuple[Changes, list[bytes]]:
+        """Delete some records that were last used before this time. No changes means that none is left."""
+        for tier in _TIERS:
+            changes, deleted = self._plan_deletion(tier, _MAX_EXAMINED, int(before * _SECOND), is_in_use)
+            if changes:
+                return changes, deleted
+        return {}, []
+
+    def tidy(self) -> Iterator[Changes]:
+        """Plan, step by step, to remove every key that is cancelled so far, and then its mark."""
+        start, marks = self._next_stamp(), self.marks
+        for tier in _TIERS:
+            for found in self._database.slices(self._range(tier, before=start)):
+                changes: Changes = {}
+                for page, value in found:
+                    listed = _decode(value)
+                    valid = [key for key in listed if self._mark(key) <= _stamp_of(page)]
+                    if valid != listed:
+                        changes[page] = _encode(valid)
+                yield changes
+        yield from self._drop_marks(start)
+        self.marks -= marks
+
+    def survey(self, on_record: Callable[[bytes, bytes], None]) -> Iterator[Changes]:
+        """Plan, step by step, to count and list the records anew. What is known of their use is kept."""
+        start, self.entries, self._unseen_from = self._next_stamp(), 0, b""
+        self.deletions += 1  # The files may hold whatever the other program deleted.
+        # A live key after each tier stops a seek from wading through the next tier's deletions.
+        yield {keys.APPLIED_RULES: None, **{keys.PAGES + tier + _TIER_END: b"" for tier in _TIERS}}
+        yield from self._turn_pages_into_marks()
+        for key_range in keys.RECORD_RANGES:
+            for found in self._database.slices(key_range):
+                changes: Changes = {}
+                pages = _Pages(list)
+                for key, value in found:
+                    stamp = self._mark(key)
+                    if not 0 < stamp < _FIRST_TIME:
+                        stamp = max(stamp, _learned(key, value, default=stamp or start))
+                    if stamp > start:
+                        stamp, changes[keys.MARKS + key] = start, None
+                    pages[_tier(key, value), stamp].append(key)
+                    self.entries += keys.is_entry_key(key)
+                    on_record(key, value)
+                self._unseen_from = found[-1][0] + b"\0"
+                yield changes | self._encode(pages)
+            self._unseen_from = key_range[1] or _TIER_END * 2000  # Beyond every name.
+        yield from self._drop_marks(start)
+        self._unseen_from = None
+
+    def _turn_pages_into_marks(self) -> Iterator[Changes]:
+        self._heads.clear()
+        for key_range in (keys.OLD_PLACES_RANGE, keys.OLD_QUEUE_RANGE, *map(self._range, _TIERS)):
+            for found in self._database.slices(key_range):
+                stamps: dict[bytes, int] = {}
+                for page, value in found:
+                    listed = _decode(value) if page.startswith(keys.PAGES) else _in_old_queue(page)
+                    for key in listed:
+                        stamps[key] = max(stamps.get(key) or self._mark(key), _stamp_of(page))
+                marks: Changes = {
+                    keys.MARKS + key: stamp.to_bytes(_STAMP_SIZE) for key, stamp in stamps.items()
+                }
+                yield marks | dict.fromkeys(page for page, _ in found)
+
+    def _drop_marks(self, start: int) -> Iterator[Changes]:
+        """Drop the marks up to this stamp, and those that a clock in the future has left."""
+        for found in self._database.slices(keys.MARKS_RANGE):
+            yield {key: None for key, mark in found if not start < int.from_bytes(mark) <= self._last_stamp}
+
+    def _plan_deletion(
+        self, tier: bytes, count: int, before: int | None, is_in_use: Callable[[bytes], bool]
+    ) -> tuple[Changes, list[bytes]]:
+        now, pages, examined = self._next_stamp(), _Pages(list), 0
+        changes: Changes = {}
+        deleted: list[bytes] = []
+        for page, value in self._database.read(self._range(tier, before), min(count, _MAX_EXAMINED) * 32):
+            self._heads[tier], stamp, listed = page, _stamp_of(page), _decode(value)[::-1]
+            while listed and len(deleted) < count and examined < _MAX_EXAMINED:
+                key, examined = listed.pop(), examined + 1
+                if self._mark(key) > stamp:
+                    continue
+                if is_in_use(key):
+                    pages[tier, now].append(key)
+                elif before and stamp < _FIRST_TIME and (learned := self._learned_after(key, before)):
+                    pages[tier, min(learned, now)].append(key)
+                else:
+                    changes[key] = None
+                    deleted.append(key)
+            changes[page] = _encode(listed[::-1])
+            if listed:
+                break
+        self.deletions += len(deleted)
+        self.entries -= 0 if tier == _KEPT else len(deleted)
+        return changes | self._encode(pages), deleted
+
+    def _learned_after(self, key: bytes, before: int) -> int | None:
+        learned = _learned(key, self._database.get(key) or b"", default=0)
+        return learned if learned >= before else None
+
+    def _next_stamp(self) -> int:
+        self._last_stamp = max(self._last_stamp + 1, int(self._clock() * _SECOND))
+        return self._last_stamp
+
+    def _mark(self, key: bytes) -> int:
+        return int.from_bytes(self._database.get(keys.MARKS + key) or b"")
+
+    def _range(self, tier: bytes, before: int | None = None) -> keys.KeyRange:
+        prefix = keys.PAGES + tier
+        end = _TIER_END if before is None else max(before, 0).to_bytes(_STAMP_SIZE)
+        return self._heads.get(tier, prefix), prefix + end
+
+    def _encode(self, pages: _Pages) -> Changes:
+        unique = self._next_stamp().to_bytes(_STAMP_SIZE)
+        return {
+            keys.PAGES + tier + stamp.to_bytes(_STAMP_SIZE) + unique: _encode(listed)
+            for (tier, stamp), listed in pages.items()
+        }
+
+
+def _encode(listed: list[bytes]) -> bytes | None:
+    return cbor2.dumps({"keys": listed}) if listed else None
+
+
+def _decode(page: bytes) -> list[bytes]:
+    listed: list[bytes] = record.decode_map(page).get("keys", [])
+    return listed
+
+
+def _stamp_of(page: bytes) -> int:
+    return int.from_bytes(page[3 : 3 + _STAMP_SIZE])
+
+
+def _in_old_queue(old_key: bytes) -> list[bytes]:
+    """Release 1.0 listed each record in a key of its own, after a tier and a serial number."""
+    is_listing = old_key.startswith(keys.OLD_QUEUE_RANGE[0]) and len(old_key) >= 3 + _STAMP_SIZE
+    return [old_key[3 + _STAMP_SIZE :]] if is_listing else []
+
+
+def _learned(key: bytes, value: bytes, default: int) -> int:
+    return record.newest_time(key, value) * _SECOND if keys.is_entry_key(key) else default
+
+
+def _tier(key: bytes, value: bytes) -> bytes:
+    if keys.is_address_key(key) and _EMPTY_ADDRESS_LIST not in value:  # The usual case needs no decoding.
+        return _POSITIVE
+    if key.startswith(keys.KEPT):
+        return _KEPT
+    return _NEGATIVE if record.is_negative(key, value) else _POSITIVE
