@@ -3,9 +3,8 @@
 These names and those of `dnscache.dnssec` are the public API. Every other module is internal.
 """
 
-from dnscache.library import Resolver
+from dnscache.library import Resolver, Upstream
 from dnscache.store.protocol import Store
-from dnscache.transport.protocol import Upstream
 
 __version__ = "1.0.0"
 __all__ = ["Resolver", "Store", "Upstream"]

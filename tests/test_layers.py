@@ -10,7 +10,6 @@ LAYERS = [
     "tor",
     "upstream",
     "cache",
-    "records",
     "formats",
     "dnssec",
     "resolver",

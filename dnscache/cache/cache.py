@@ -2,10 +2,10 @@
 
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from itertools import islice
 
 from dnscache.cache import messages
 from dnscache.cache.extract import delegation, group
+from dnscache.cache.messages import SecureRRsets
 from dnscache.cache.policy import Policy
 from dnscache.hits.ready import ReadyReplies
 from dnscache.store import keys, record
@@ -13,15 +13,17 @@ from dnscache.store.entry import Entry, Trust
 from dnscache.store.protocol import Store
 from dnscache.wire.codes import AA
 from dnscache.wire.message import Message, Question
+from dnscache.wire.scan import names_in
 
-MEMORY_ENTRIES = 30_000
-MEMORY_BYTES = 32 << 20  # Reached only when answers are far larger than usual.
+# Decoded entries are the small tier of memory. The large one is the table of ready replies.
+MEMORY_ENTRIES = 10_000
+MEMORY_BYTES = 16 << 20  # Reached only when answers are far larger than usual.
 _RECORD_OVERHEAD = 150
-_READY_PER_ENTRY = 2
+_DENIALS_TO_BELIEVE = 3
 
 
 def memory_for(max_entries: int) -> int:
-    """An entry on disk can be two in memory, one for each family."""
+    """How many entries to keep in memory. An entry on disk can be two there, one for each family."""
     return min(MEMORY_ENTRIES, 2 * max_entries)
 
 
@@ -36,22 +38,30 @@ def _weight(entry: Entry | None) -> int:
 
 
 class Cache:
-    """Questions are in lower case throughout."""
+    """Decides what replaces what, and keeps memory, ready replies and the store in step.
 
-    def __init__(self, store: Store, policy: Policy, capacity: int = MEMORY_ENTRIES) -> None:
+    Questions are in lower case throughout. `on_use` is told the key of each record that clients use.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        policy: Policy,
+        capacity: int = MEMORY_ENTRIES,
+        ready: ReadyReplies | None = None,
+        on_use: Callable[[bytes], None] = lambda key: None,
+    ) -> None:
         self.store = store
         self.policy = policy
         self.capacity = capacity
-        self.ready = ReadyReplies()
-        # A hit only leaves a mark here. The order of memory and of the store follow later.
-        self.used: dict[Question, None] = {}
-        self.on_use: Callable[[bytes], None] = lambda key: None
+        self.ready = ReadyReplies() if ready is None else ready
+        self.on_use = on_use
         self._memory: OrderedDict[Question, Entry] = OrderedDict()
         self._bytes = 0
         self._users: dict[Question, set[Question]] = {}  # The messages in memory that hold an RRset.
 
     def get(self, question: Question) -> Entry | None:
-        """Fresh or stale. This does not count as a use."""
+        """The entry, however old. This does not count as a use."""
         entry = self._memory.get(question)
         if entry is None:
             entry = self.read(question)
@@ -59,29 +69,76 @@ class Cache:
                 self._remember(question, entry)
         return entry
 
+    def servable(self, question: Question, now: float) -> Entry | None:
+        """The entry, if it is fresh or may be served stale."""
+        entry = self.get(question)
+        if entry is None:
+            return None
+        if entry.is_unanswered:  # It is there only so that known addresses are not held up.
+            return entry if self.has_addresses(record.other_family(question), now) else None
+        if self.policy.max_stale is None:
+            return entry
+        if entry.learned_at > now and not 0 < entry.seen_early_at <= now:
+            self._note_future_stamp(question, entry, now)
+        return entry if self.policy.may_serve(question, entry, now) else None
+
+    def has_addresses(self, question: Question, now: float) -> bool:
+        """Whether a client would get addresses for this question at once."""
+        entry = self.get(question)
+        return entry is not None and not entry.negative and self.servable(question, now) is not None
+
     def read(self, question: Question) -> Entry | None:
-        """From the store, leaving memory as it is."""
+        """The entry from the store, leaving memory as it is."""
         if keys.is_address(question):
-            entry = record.decode_addresses(question, self.store.get(keys.key_of(question)))
+            value = self.store.get(keys.key_of(question))
+            entry = None if value is None else record.decode_addresses(question, value)
         else:
             entry = messages.load(self.store.get, self.policy, question)
-        return self.policy.admit(question, entry)
+        return entry and self.policy.admit(question, entry)
 
-    def learn(self, question: Question, entry: Entry, now: float) -> Entry:
-        """Keep an entry that the policy allows. Returns what is now known, which may be the old one."""
+    def learn(
+        self, question: Question, entry: Entry, now: float, secure: SecureRRsets | None = None
+    ) -> Entry:
+        """Keep an entry that the policy allows. Returns what is now known, which may be the old entry."""
+        old = self.servable(question, now) if entry.negative else None
         if not keys.is_address(question):
-            self.write(question, entry, now)
+            if old and not old.negative and entry.is_bare_denial:
+                return old
+            self.write(question, entry, now, secure)
             return self.get(question) or entry
-        old = self.get(question) if entry.negative else None
-        if old and not old.negative and self.policy.may_serve(question, old, now):
-            old.agreed = entry.agreed
-            return old
+        if entry.negative:
+            entry.is_final |= bool(entry.secure_until) or (old is not None and old.is_final)
+            if old and not old.negative and not self._believes(question, old, entry, now):
+                old.agreed = entry.agreed
+                return old
+            if entry.is_final and entry.nxdomain:
+                self._end_other_family(question, old.first_denied_at or now if old else now)
+        if entry.whole and not (entry.signed or self.policy.keep_aliases):
+            entry.whole = None
         self._write_addresses(question, entry)
         self._remember(question, entry)
         return entry
 
-    def write(self, question: Question, entry: Entry, now: float) -> None:
-        """To the store alone, so that a large import does not push the names in use out of memory."""
+    def note_unanswered(self, question: Question, now: float) -> Entry | None:
+        """An AAAA lookup is slow or has failed. If A is known, answer it as empty until more is learned."""
+        if not self.has_addresses(record.other_family(question), now):
+            return None
+        if (entry := self.servable(question, now)) is None:
+            entry = Entry(now, 0, negative=True, is_unanswered=True)
+            self._write_addresses(question, entry)
+            self._remember(question, entry)
+        return entry
+
+    def disprove(self, question: Question, bogus: Message) -> None:
+        """Remove an entry that was never validated, if its records have now failed validation."""
+        entry = self.get(question)
+        if entry is not None and entry.anchors != self.policy.anchors:
+            failed = {r.data for r in bogus.answers if r.type == question.type}
+            if any(r.data in failed for r in entry.answers) or (entry.negative and not failed):
+                self.remove(question)
+
+    def write(self, question: Question, entry: Entry, now: float, secure: SecureRRsets | None = None) -> None:
+        """Write to the store alone, so that a large import does not push the names in use out of memory."""
         if keys.is_address(question):
             self._write_addresses(question, entry)
         else:
@@ -89,11 +146,12 @@ class Cache:
             if not all(self.policy.have_one_route(question.name, rrset.name) for rrset in rrsets):
                 rrsets = {}  # Nothing is shared, and the message makes do with its own copy.
             messages.save(self.store, question, entry, rrsets)
-            for rrset, part in messages.split(question, entry, rrsets).items():
+            for rrset, part in messages.split(question, entry, rrsets, secure or {}).items():
                 self._offer(rrset, part, now)
         self._drop(question)
 
     def learn_delegation(self, question: Question, reply: Message, now: float) -> None:
+        """Keep the NS records of a reply's authority section, for the library's `closest`."""
         trust = Trust.AUTHORITATIVE_AUTHORITY if reply.flags & AA else Trust.AUTHORITY
         for rrset, records in delegation(question, reply).items():
             entry = Entry(now, min(member.ttl for member in records), records, trust=trust)
@@ -101,6 +159,7 @@ class Cache:
                 self._offer(rrset, entry, now)
 
     def remove(self, question: Question) -> None:
+        """Forget the answer to one question."""
         self._drop(question)
         if self.store.get(key := keys.key_of(question)) is None:
             return
@@ -110,20 +169,17 @@ class Cache:
             self.store.delete(key)
 
     def fresh_rrset(self, rrset: Question, now: float) -> Entry | None:
+        """The records of exactly this name and type, if they are fresh."""
         entry = self.get(rrset) if keys.is_address(rrset) else messages.load_rrset(self.store.get, rrset)
         return entry if entry and not entry.negative and now < self.policy.expiry(rrset, entry, now) else None
 
-    def make_room_for_ready(self) -> None:
-        if len(self.ready.table) >= self.capacity * _READY_PER_ENTRY:
-            self.ready.clear()
-
-    def record_uses(self, limit: int) -> None:
-        for question in list(islice(self.used, limit)):
+    def record_uses(self, limit: int | None = None) -> None:
+        """Pass on the marks that hits have left, or the first few of them."""
+        for question in self.ready.take_used(limit):
             self.record_use(question)
 
     def record_use(self, question: Question) -> None:
-        self.used.pop(question, None)
-        self.ready.unmark(question.name)
+        """Make the entry the last to be dropped, from memory and from the store."""
         self.on_use(keys.key_of(question))
         if (entry := self._memory.get(question)) is not None:
             self._memory.move_to_end(question)
@@ -131,52 +187,93 @@ class Cache:
                 self.on_use(keys.rrset_key(rrset))
 
     def keys_in_memory(self) -> Iterator[bytes]:
-        """The longest unused first."""
+        """The keys of the entries in memory, the longest unused first."""
         for question, entry in self._memory.items():
             yield keys.key_of(question)
             yield from map(keys.rrset_key, entry.rrsets)
 
     def claim_use(self, key: bytes) -> bool:
-        """Whether a hit has left a mark. That saves the entry from eviction once."""
-        if not self.used:
-            return False
-        marked = [question for question in keys.questions_at(key) if question in self.used]
+        """Whether a hit has left a mark for this record. That saves the record from eviction once."""
+        questions = keys.questions_at(key)
+        users = (user for question in questions for user in self._users.get(question, ()))
+        marked = [question for question in (*questions, *users) if self.ready.claim_use(question)]
         for question in marked:
             self.record_use(question)
         return bool(marked)
 
     def drop_key(self, key: bytes) -> None:
-        """The store changed under this key, so memory must not answer for it."""
+        """The store has changed under this key, so memory must not answer for it."""
         for question in keys.questions_at(key):
             self._drop(question)
             self._drop_users(question)
 
     def drop_matching(self, matches: Callable[[bytes], bool]) -> None:
-        for question in [question for question in (*self._memory, *self._users) if matches(question.name)]:
-            self._drop(question)
-            self._drop_users(question)
+        """Drop from memory every entry that mentions a name that matches."""
+        for question, entry in list(self._memory.items()):
+            records = [r for part in (entry, entry.whole) if part for r in (*part.answers, *part.authority)]
+            if matches(question.name) or any(map(matches, names_in(records))):
+                self._drop(question)
+        self.ready.clear()  # Ready replies outlive their entries, and are too many to search.
 
     def drop_all(self) -> None:
-        for collection in (self._memory, self._users, self.used, self.ready):
-            collection.clear()
+        """Empty memory. The store stays as it is."""
+        self._memory.clear()
+        self._users.clear()
+        self.ready.forget_all()
         self._bytes = 0
+
+    def _believes(self, question: Question, addresses: Entry, denial: Entry, now: float) -> bool:
+        """Count a denial of known addresses, and say whether it is now to replace them."""
+        if denial.is_final or denial.is_bare_denial:
+            return denial.is_final
+        is_first = not addresses.denials or addresses.first_denied_at > now
+        if is_first:
+            addresses.denials, addresses.first_denied_at = 0, int(now)
+        is_worth_writing = addresses.denials < _DENIALS_TO_BELIEVE
+        addresses.denials += is_worth_writing
+        denial.is_final = (
+            addresses.denials >= _DENIALS_TO_BELIEVE
+            and now - addresses.first_denied_at >= self.policy.gone_after
+        )
+        if is_worth_writing and not denial.is_final:
+            self._write_addresses(question, addresses)
+        return denial.is_final
+
+    def _end_other_family(self, question: Question, gone_since: float) -> None:
+        """A name that does not exist has no addresses of the other family either."""
+        other = self.get(sibling := record.other_family(question))
+        if other is not None and not other.negative and other.learned_at <= gone_since:
+            self.remove(sibling)
+
+    def _note_future_stamp(self, question: Question, entry: Entry, now: float) -> None:
+        """The entry's age is unknown, so --max-stale counts from now, across restarts too."""
+        entry.seen_early_at = int(now)
+        if keys.is_address(question):
+            self._write_addresses(question, entry)
+        elif message := record.decode_entry(question, self.store.get(key := keys.key_of(question))):
+            message.seen_early_at = entry.seen_early_at
+            self.store.put(key, record.encode_entry(message))
 
     def _trim(self) -> None:
         while len(self._memory) > self.capacity or self._bytes > MEMORY_BYTES:
             oldest = next(iter(self._memory))
-            if oldest in self.used:
+            if keys.is_address(oldest):  # Its ready replies stay, since a change finds them by name.
+                self._bytes -= _weight(self._memory.pop(oldest))
+            elif self.ready.claim_use(oldest):
                 self.record_use(oldest)
             else:
                 self._drop(oldest)
 
     def _write_addresses(self, question: Question, entry: Entry | None) -> None:
         key = keys.key_of(question)
-        value = record.encode_addresses(question, entry, self.store.get(key))
+        value = record.encode_addresses(
+            question, entry and self.policy.for_storage(entry), self.store.get(key)
+        )
         if value is None:
             self.store.delete(key)
         else:
             self.store.put(key, value)
-        # By name, since the code of a negative answer depends on the other family.
+        # All the name's replies go, since the code of a negative answer depends on the other family.
         self.ready.discard(question.name)
 
     def _offer(self, rrset: Question, entry: Entry, now: float) -> None:
@@ -186,7 +283,6 @@ class Cache:
     def _remember(self, question: Question, entry: Entry) -> None:
         self._bytes += _weight(entry) - _weight(self._memory.get(question))
         self._memory[question] = entry
-        entry.question = question
         self._memory.move_to_end(question)
         for rrset in entry.rrsets:
             self._users.setdefault(rrset, set()).add(question)
@@ -198,7 +294,6 @@ class Cache:
 
     def _drop(self, question: Question) -> None:
         self.ready.discard(question.name)
-        self.used.pop(question, None)
         if (entry := self._memory.pop(question, None)) is not None:
             self._bytes -= _weight(entry)
             for rrset in entry.rrsets:

@@ -8,6 +8,7 @@ from dnscache.store.record import ADDRESS_SIZES
 from dnscache.wire.codes import (
     AA,
     AD,
+    ANY,
     CNAME,
     DNAME,
     IN,
@@ -50,10 +51,21 @@ def extract(question: Question, reply: Message, now: float) -> Entry | None:
     if not keys.is_address(question):
         return _complete(entry, reply, end)
     flat = _flatten(question, entry, reply)
-    if flat is not None and flat.signed:
+    if flat is not None and (flat.signed or any(rrset.type == CNAME for rrset in chain)):
+        size = ADDRESS_SIZES[question.type]
+        entry.answers = [r for r in answers if r.type != question.type or len(r.data) == size]
         flat.whole = _complete(entry, reply, end)
-        flat.signed = flat.whole is not None
     return flat
+
+
+def unfinished_alias(question: Question, reply: Message) -> Question | None:
+    """What is left to ask, if the reply holds aliases and says nothing about where they lead."""
+    if reply.rcode != NOERROR or not reply.answers or reply.answers[-1].type == question.type:
+        return None
+    followed = follow(question, rrsets := group(reply.answers))
+    if followed is None or followed[1] == question or followed[1] in rrsets or question.type == ANY:
+        return None
+    return None if any(record.type == SOA for record in reply.authority) else followed[1]
 
 
 def group(records: Sequence[Record]) -> RRsets:
@@ -113,11 +125,9 @@ def _is_referral(reply: Message, chain: list[Question]) -> bool:
     return SOA not in kinds and (NS in kinds or (bool(chain) and not reply.flags & RA))
 
 
-def _complete(entry: Entry, reply: Message, end: Question) -> Entry | None:
+def _complete(entry: Entry, reply: Message, end: Question) -> Entry:
     entry.authority = _proofs(reply, end, entry.negative)
-    if entry.negative and not any(record.type == SOA for record in entry.authority):
-        return None  # With no SOA it has no TTL (RFC 2308 section 5).
-    entry.ttl = min(record.ttl for record in (*entry.answers, *entry.authority))
+    entry.ttl = min((record.ttl for record in (*entry.answers, *entry.authority)), default=0)
     entry.upstream_ad = bool(reply.flags & AD)
     entry.trust = Trust.AUTHORITATIVE_ANSWER if reply.flags & AA else Trust.ANSWER
     return entry
@@ -128,6 +138,7 @@ def _flatten(question: Question, chain: Entry, reply: Message) -> Entry | None:
     name, kind, _ = question
     addresses: list[Record] = []
     entry = Entry(chain.learned_at, 0, (), (), chain.negative, chain.nxdomain)
+    entry.upstream_ad = bool(reply.flags & AD)
     alias_ttl = 2**32
     for record in chain.answers:
         if record.type == RRSIG:

@@ -92,10 +92,9 @@ def _learn(
     if is_expired:
         entry.learned_at, entry.expired = max(now - entry.ttl, 0), True
     if old := cache.read(question):
-        if keys.is_address(question) and old.negative != entry.negative:
-            if entry.negative:
-                return False
-        elif not overwrite:
+        denies_addresses = entry.negative and not old.negative and keys.is_address(question)
+        fills_gap = old.is_unanswered or (old.negative and not entry.negative and not old.is_final)
+        if denies_addresses or not (overwrite or (fills_gap and keys.is_address(question))):
             return False
     cache.write(question, entry, now)
     return True

@@ -1,9 +1,11 @@
-"""Answers other than addresses: a message refers to RRsets, which messages share.
+"""How answers other than addresses are stored.
 
-One with aliases also has its own copy of them all, since another message may point an alias elsewhere.
+Each RRset is stored once. The answer to a question, called a message, lists the RRsets that it is made of,
+so two names that are aliases of one target share the target's records. A message with aliases also keeps
+a copy of all its records, since a later answer may point one of the shared aliases elsewhere.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from dnscache.cache.extract import RRsets, follow, group
@@ -15,6 +17,7 @@ from dnscache.wire.codes import CNAME
 from dnscache.wire.message import Question, Record
 
 Read = Callable[[bytes], bytes | None]
+SecureRRsets = Mapping[tuple[bytes, int], float]  # Until when each name and type is secure.
 
 
 def load(read: Read, policy: Policy, question: Question) -> Entry | None:
@@ -27,7 +30,7 @@ def load(read: Read, policy: Policy, question: Question) -> Entry | None:
     answers = [answer for part in parts for answer in part.answers]
     if (message.answers and not parts) or _chain(question, answers, message.negative) != list(message.rrsets):
         return _own_copy(question, message, shared)
-    if message.authority:  # Only these records are the message's own.
+    if message.authority or message.negative:  # The denial is the message's own, and has its own TTL.
         parts.append(message)
     if not parts:
         return None
@@ -39,6 +42,7 @@ def load(read: Read, policy: Policy, question: Question) -> Entry | None:
         answers=answers,
         expired=any(part.expired for part in parts),
         upstream_ad=all(part.upstream_ad for part in (message, *parts)),
+        anchors=message.anchors if all(part.anchors == message.anchors for part in parts) else 0,
         secure_until=min(part.secure_until for part in (message, *parts)),
     )
 
@@ -67,10 +71,12 @@ def _data(records: Sequence[Record]) -> set[bytes]:
 
 
 def load_rrset(read: Read, rrset: Question) -> Entry | None:
+    """One of the RRsets that messages share."""
     return record.decode_entry(rrset, read(keys.rrset_key(rrset)))
 
 
 def save(store: Store, question: Question, entry: Entry, rrsets: RRsets) -> None:
+    """Write the message, which names its RRsets. The RRsets themselves are written by `offer`."""
     own_ttl = min((proof.ttl for proof in entry.authority), default=entry.ttl)
     has_aliases = any(answer.type == CNAME != question.type for answer in entry.answers)
     message = replace(entry, ttl=own_ttl, answers=entry.answers if has_aliases else (), rrsets=list(rrsets))
@@ -84,16 +90,20 @@ def offer(store: Store, policy: Policy, rrset: Question, new: Entry, now: float)
     is_lowest = new.trust == Trust.AUTHORITY
     if old is not None and old.trust > new.trust and (is_lowest or now < policy.expiry(rrset, old, now)):
         return False
+    if old is not None and old.upstream_ad and _data(old.answers) == _data(new.answers):
+        # A reply loses AD as a whole to one unsigned alias, which says nothing against the RRset it leads to.
+        new.upstream_ad |= now < policy.expiry(rrset, old, now)
     store.put(keys.rrset_key(rrset), record.encode_entry(new))
     return True
 
 
-def split(question: Question, entry: Entry, rrsets: RRsets) -> dict[Question, Entry]:
-    """An entry for each RRset of an answer."""
+def split(question: Question, entry: Entry, rrsets: RRsets, secure: SecureRRsets) -> dict[Question, Entry]:
+    """An entry for each RRset of an answer. One can be secure although the whole answer is not."""
     parts = {}
     for rrset, records in rrsets.items():
         # AA vouches for the asked name alone, not for where its aliases lead.
         trust = entry.trust if rrset.name == question.name else Trust.ANSWER
+        secure_until = int(secure.get((rrset.name, rrset.type), entry.secure_until))
         parts[rrset] = replace(
             entry,
             ttl=min(member.ttl for member in records),
@@ -102,6 +112,7 @@ def split(question: Question, entry: Entry, rrsets: RRsets) -> dict[Question, En
             negative=False,
             nxdomain=False,
             rrsets=(),
-            trust=Trust.VALIDATED if entry.secure_until else trust,
+            secure_until=secure_until,
+            trust=Trust.VALIDATED if secure_until else trust,
         )
     return parts

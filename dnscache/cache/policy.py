@@ -9,21 +9,21 @@ import cbor2
 from dnscache.networks import PRIVATE, Networks
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry
-from dnscache.wire import codes, names
+from dnscache.tor.rules import VIRTUAL_RANGES
+from dnscache.wire import codes, names, special_names
 from dnscache.wire.message import Question, Record
 from dnscache.wire.scan import names_in
 
 MAX_TTL = 2**32 - 1
 _LARGEST_SENT_TTL = 2**31 - 1  # Many clients read more as zero (RFC 2181 section 8).
 
-# What AutomapHostsOnResolve hands out. A mapping dies with Tor, so it must not be remembered.
-_TOR_RANGES = ("127.192.0.0/10", "fe80::/10")
-_NEVER_PUBLIC = tuple(map(names.from_text, ("onion", "localhost", "local", "internal", "home.arpa")))
 _QUERY_ONLY_CLASSES = (0, codes.CLASSES["NONE"], codes.CLASSES["ANY"])
 
 
 @dataclass(frozen=True)
 class Policy:
+    """The settings that decide what is kept and served. Its methods are told the time, and do no I/O."""
+
     min_ttl: int = 0
     max_ttl: int = MAX_TTL
     neg_ttl: int = 30
@@ -35,6 +35,9 @@ class Policy:
     deny_private: bool = False
     private_suffixes: tuple[bytes, ...] = ()  # Those with a route.
     is_shared: bool = False
+    gone_after: float = 86400
+    keep_aliases: bool = False
+    anchors: int = 0  # With --dnssec, the fingerprint of today's trust anchors.
 
     def encode(self) -> bytes:
         """The daemon stores it, so that commands judge as it would even when it is not running."""
@@ -42,20 +45,24 @@ class Policy:
 
     @classmethod
     def decode(cls, value: bytes | None) -> "Policy":
+        """The reverse of `encode`. What is missing has its default."""
         fields = record.decode_map(value)
         known = {name: fields[name] for name in cls.__dataclass_fields__ if name in fields}
         return replace(cls(), **known)
 
     def caches(self, question: Question) -> bool:
+        """Whether answers of this type and class are kept at all."""
         if keys.is_address(question):
             return True
         return (question.type in self.cache_types or codes.ANY in self.cache_types) and can_cache(question)
 
     def may_store_name(self, name: bytes) -> bool:
+        """Whether --no-cache and the rule for .onion allow this name to be kept."""
         suffixes = self._no_cache_suffixes
         return not (name.endswith(suffixes) and names.longest_suffix(name, suffixes))
 
     def may_store(self, question: Question, entry: Entry) -> bool:
+        """Whether every name and address in the answer may be kept."""
         if not self.may_store_name(question.name):
             return False
         if keys.is_address(question):
@@ -65,10 +72,31 @@ class Policy:
             return False
         return all(self.may_store_name(name) for name in names_in(entry.answers))
 
+    def for_storage(self, entry: Entry) -> Entry:
+        """Addresses as they may leave memory: without an alias or a zone whose name must not be kept."""
+        if entry.whole is None and not entry.authority:
+            return entry
+        whole = entry.whole or entry
+        if all(map(self.may_store_name, names_in((*entry.authority, *whole.answers, *whole.authority)))):
+            return entry
+        return replace(entry, whole=None, authority=())
+
+    def is_public(self, name: bytes) -> bool:
+        """Whether the name has no route and is not private by standard. No other is validated or shared."""
+        if self.private_suffixes and names.longest_suffix(name, self.private_suffixes):
+            return False
+        return not special_names.is_private(name)
+
     def have_one_route(self, name: bytes, other: bytes) -> bool:
-        """If not, the server of the one has no say about the other."""
+        """Whether both names go to the same servers. If not, the server of one has no say about the other."""
         routed = self.private_suffixes
-        return names.longest_suffix(name, routed) == names.longest_suffix(other, routed)
+        if names.longest_suffix(name, routed) != names.longest_suffix(other, routed):
+            return False
+        return self.is_public(name) == self.is_public(other)
+
+    def needs_validation(self, question: Question) -> bool:
+        """Whether --dnssec is on and applies to this question."""
+        return bool(self.anchors) and question.cls == codes.IN and self.is_public(question.name)
 
     def denies(self, question: Question, answer: Record) -> bool:
         """Whether this is a private address under a public name, and --deny-private is on."""
@@ -76,7 +104,7 @@ class Policy:
             return False
         if answer.data not in PRIVATE or answer.data in self._no_cache_networks:
             return False
-        return not names.longest_suffix(question.name, (*_NEVER_PUBLIC, *self.private_suffixes))
+        return self.is_public(question.name) and not names.is_under(question.name, special_names.LOCALHOST)
 
     def without_private(self, question: Question, entry: Entry) -> Entry:
         """The entry itself, unless --deny-private has addresses to drop from it."""
@@ -85,26 +113,35 @@ class Policy:
         kept = [address for address in entry.answers if not self.denies(question, address)]
         if len(kept) == len(entry.answers):
             return entry
-        return Entry(entry.learned_at, entry.ttl, kept, negative=not kept, expired=entry.expired)
+        return Entry(
+            entry.learned_at, entry.ttl, kept, negative=not kept, expired=entry.expired, anchors=entry.anchors
+        )
 
     def admit(self, question: Question, entry: Entry | None) -> Entry | None:
-        """For an entry that was made elsewhere: under other settings, or by another program."""
+        """What may be served of an entry that was made under other settings, or by another program."""
         if entry is None or not self.may_store(question, entry):
             return None
         allowed = self.without_private(question, entry)
         return allowed if allowed.negative == entry.negative else None
 
     def lifetime(self, question: Question, entry: Entry) -> int:
+        """For how many seconds the entry is fresh, under the TTL options."""
         if not entry.negative:
             return min(max(entry.ttl, self.min_ttl), self.max_ttl, _LARGEST_SENT_TTL)
-        ttl = self.neg_ttl if keys.is_address(question) else min(entry.ttl, self.max_ttl)
+        ttl = (
+            self.neg_ttl
+            if keys.is_address(question) or entry.is_bare_denial
+            else min(entry.ttl, self.max_ttl)
+        )
         return min(ttl, _LARGEST_SENT_TTL)
 
     def expiry(self, question: Question, entry: Entry, now: float) -> float:
         """The entry is fresh before this time."""
         if entry.learned_at > now:  # The clock went back, so its age is unknown.
+            return min(entry.seen_early_at or now, now)
+        if entry.is_unanswered:
             return now
-        if entry.expired:
+        if entry.expired or (entry.anchors != self.anchors and self.needs_validation(question)):
             return min(entry.learned_at + entry.ttl, now)
         expiry = entry.learned_at + self.lifetime(question, entry)
         return min(expiry, entry.secure_until) if entry.secure_until else expiry
@@ -114,6 +151,7 @@ class Policy:
         return math.inf if self.max_stale is None else expiry + self.max_stale
 
     def may_serve(self, question: Question, entry: Entry, now: float) -> bool:
+        """Whether the entry is fresh, or stale within --max-stale."""
         return now < self.last_use(self.expiry(question, entry, now))
 
     @cached_property
@@ -122,7 +160,7 @@ class Policy:
 
     @cached_property
     def _no_cache_networks(self) -> Networks:
-        return Networks((*_TOR_RANGES, *self.no_cache_networks))
+        return Networks((*VIRTUAL_RANGES, *self.no_cache_networks))
 
 
 def can_cache(question: Question) -> bool:

@@ -8,7 +8,7 @@ from dnscache.wire.codes import AD, CD, NOERROR, NXDOMAIN, OPTION_EXTENDED_ERROR
 from dnscache.wire.message import Edns, Message, Question
 from dnscache.wire.scan import WireError, parse
 
-Handle = Callable[[bytes, Respond, bool], None]
+Handle = Callable[[bytes, Respond, bool, str | None], None]
 
 
 def answer_each(handle: Handle, request: Request) -> None:
@@ -48,7 +48,12 @@ def _ask(handle: Handle, like: Request, question: Question, done: Callable[[Ques
 
     query = like.query
     edns = query.edns and Edns(query.edns.size, query.edns.flags)  # The client's options stay here.
-    handle(pack(Message(query.id, query.flags & (AD | CD) | RD, [question], edns=edns)), respond, True)
+    handle(
+        pack(Message(query.id, query.flags & (AD | CD) | RD, [question], edns=edns)),
+        respond,
+        True,
+        like.client,
+    )
 
 
 def _merge(parts: list[Answer]) -> Answer:

@@ -1,54 +1,52 @@
 """Decide who answers each query: local data, the cache, or the upstream."""
 
 import logging
-from collections.abc import Container
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Container
+from functools import partial
 
+from dnscache.cache.local import LocalAnswer, LocalData
 from dnscache.cache.policy import can_cache
 from dnscache.resolver import compound
 from dnscache.resolver.fetcher import Fetcher
-from dnscache.resolver.forwarder import Forwarder
 from dnscache.resolver.from_cache import CachedAnswers
+from dnscache.resolver.pending import Client, Result
 from dnscache.resolver.prefetch import Prefetcher
+from dnscache.resolver.relay import Relay
 from dnscache.resolver.request import Answer, Request, Respond, format_error
+from dnscache.upstream.lookup import Lookup
+from dnscache.upstream.pool import Pool
 from dnscache.wire import codes, names
-from dnscache.wire.codes import AA, BADVERS, CD, FORMERR, HEADER_SIZE, IN, NXDOMAIN, OPCODE, QR, REFUSED
+from dnscache.wire.codes import AA, AD, ANY, ANY_CLASS, BADVERS, CD, FORMERR, IN, NOTIMP, NXDOMAIN, REFUSED
 from dnscache.wire.message import Question
-from dnscache.wire.scan import WireError, parse
-
-if TYPE_CHECKING:
-    from dnscache.cache.local import LocalAnswer, LocalData
+from dnscache.wire.scan import WireError, is_response, is_standard_query, parse
 
 log = logging.getLogger("dnscache")
 
 _MAX_QUESTIONS = 16
+_NO_QUESTION = Question(names.ROOT, 0, IN)
 
 
 class Dispatcher:
+    """The resolver's front door: `handle` takes a query's bytes, and the reply comes through a callback."""
+
     def __init__(
-        self,
-        fetcher: Fetcher,
-        *,
-        classes: Container[int] | None = None,
-        prefetch: bool = False,
-        logs_names: bool = False,
+        self, fetcher: Fetcher, relay: Relay, classes: Container[int] | None, prefetch: bool, logs_names: bool
     ) -> None:
         self.fetcher = fetcher
         self.cache = fetcher.cache
-        self.stats = fetcher.stats
         self.clock = fetcher.clock
-        self.local: LocalData | None = None
+        self.stats = fetcher.pending.stats
+        self._relay = relay
         self._classes = classes
         self._logs_names = logs_names
         self._prefetcher = Prefetcher(fetcher) if prefetch else None
         # A ready reply never comes by here, so it could not be logged.
-        self._cached = CachedAnswers(fetcher, self._prefetcher, keeps_ready=not logs_names)
-        self._forwarder = Forwarder(
-            fetcher.pending, self.stats, fetcher.timeout, fetcher.validator is not None
-        )
+        self._cached = CachedAnswers(fetcher, relay, self._prefetcher, keeps_ready=not logs_names)
 
-    def handle(self, packet: bytes, respond: Respond, over_tcp: bool = False) -> None:
-        if len(packet) < HEADER_SIZE or packet[2] << 8 & QR:
+    def handle(self, packet: bytes, respond: Respond, over_tcp: bool = False, client: Client = None) -> None:
+        """Call `respond` exactly once, now or later. Under overload, each `client` gets a fair share."""
+        self.stats.activity.set()
+        if len(packet) < codes.HEADER_SIZE or is_response(packet):
             respond(None)
             return
         try:
@@ -59,28 +57,45 @@ class Dispatcher:
             self.stats.queries["rejected"] += 1
             respond(format_error(packet))
             return
-        outcome = self._dispatch(Request(packet, query, respond, over_tcp))
+        with Request(packet, query, respond, over_tcp, client) as request:
+            outcome = self._dispatch(request)
         if outcome:
             self.stats.queries[outcome] += 1
             if self._logs_names:
                 asked = (f"{names.to_text(q.name)} {codes.type_name(q.type)}" for q in query.questions[:1])
                 log.info("%s: %s", next(asked, "no question"), outcome)
 
-    def set_local(self, local: "LocalData") -> None:
-        self.local = local
+    def set_local(self, data: LocalData) -> None:
+        """Answer from these hosts and zones from now on."""
+        self.fetcher.local.data = data
         self.cache.ready.clear()
         if self._prefetcher:
             self._prefetcher.cancel()  # A name may have become local. The others' next hit starts it again.
 
-    def close(self) -> None:
+    def forget(self, matches: Callable[[bytes], bool]) -> None:
+        """Keep the lookups under way from bringing these names back after a flush."""
+        self.fetcher.forget(matches)
+
+    def abandon_lookups(self) -> None:
+        """Send nothing more that was asked for until now. The clients that still wait get SERVFAIL."""
         if self._prefetcher:
             self._prefetcher.cancel()
-        self.fetcher.close()
+        self.fetcher.pending.abandon()
+        self.forget(lambda name: True)
+        for server in self.fetcher.router.servers:
+            server.forget_habits()
+
+    def close(self) -> None:
+        """Learn the answers that were only waiting for a better one, and stop everything else."""
+        for job in list(self.fetcher.pending.jobs):
+            if isinstance(job.exchange, Lookup):
+                job.exchange.settle()
+        self.abandon_lookups()
 
     def _dispatch(self, request: Request) -> str | None:
-        """The outcome, unless the query was split into others, which have their own."""
+        """Returns the outcome, unless the query was split into others, which have their own."""
         query = request.query
-        if query.flags & OPCODE:
+        if not is_standard_query(request.packet):
             return self._forward_other_opcode(request)
         if not query.questions:
             return _reject(request, FORMERR)
@@ -89,49 +104,72 @@ class Dispatcher:
                 return _reject(request, BADVERS)
             compound.answer_each(self.handle, request)
             return None
-        question = query.questions[0].folded()
+        question, policy = query.questions[0].folded(), self.cache.policy
         if self._is_refused(question):
             return _reject(request, REFUSED)
-        local = self.local.answer(question) if self.local else None
-        is_cached = self.cache.policy.caches(question)
-        if local is None and (
-            query.is_transaction_signed or not (is_cached or self._validates(request, question))
-        ):
-            return self._forward(request, question.name)
+        local = self.fetcher.local.answer(question)
+        pool = None if local else self.fetcher.router.pool_for(question.name)
+        if not local and not pool:
+            return _reject(request, NXDOMAIN)
+        must_validate = self._must_validate(request, question)
+        if must_validate:  # Class ANY cannot be validated as such, and means IN in practice.
+            question = question._replace(cls=IN)
+        if pool and (query.is_transaction_signed or not (must_validate or policy.caches(question))):
+            return self._forward(request, question, pool)
         if query.edns and query.edns.version:
             return _reject(request, BADVERS)
-        if local is not None:
+        if local:
             return self._answer_locally(request, question, local)
-        pool = self.fetcher.router.pool_for(question.name)
-        if pool is None:
-            return _reject(request, NXDOMAIN)
-        if is_cached:
+        assert pool
+        if policy.caches(question):
             return self._cached.answer(request, question, pool)
-        self.fetcher.fetch(question, pool, lambda result: self._cached.deliver(request, question, result))
+        if question.type != ANY and not can_cache(question):  # Such as RRSIG alone, which proves nothing.
+            request.fail(NOTIMP, codes.EDE_NOT_SUPPORTED)
+            return "rejected"
+        self.fetcher.fetch(question, pool, request.client, partial(self._cached.deliver, request, question))
         return "forwarded"
 
     def _is_refused(self, question: Question) -> bool:
         return self._classes is not None and question.cls not in self._classes
 
+    def _must_validate(self, request: Request, question: Question) -> bool:
+        return question.cls in (IN, ANY_CLASS) and self._is_guarded(request, question.name)
+
+    def _is_guarded(self, request: Request, name: bytes) -> bool:
+        """Whether this client may be given only validated records for this name."""
+        policy = self.cache.policy
+        return bool(policy.anchors) and not request.query.flags & CD and policy.is_public(name)
+
     def _forward_other_opcode(self, request: Request) -> str:
-        questions = [question.folded() for question in request.query.questions]
-        if any(self._is_refused(each) or (self.local and self.local.answer(each)) for each in questions):
+        questions = [question.folded() for question in request.query.questions] or [_NO_QUESTION]
+        if request.query.questions and any(
+            self._is_refused(q) or self.fetcher.local.answer(q) for q in questions
+        ):
             return _reject(request, REFUSED)
-        return self._forward(request, questions[0].name if questions else names.ROOT)
+        pools = {self.fetcher.router.pool_for(question.name) for question in questions}
+        if len(pools) > 1:
+            return _reject(request, REFUSED)
+        pool = pools.pop()
+        return self._forward(request, questions[0], pool) if pool else _reject(request, NXDOMAIN)
 
-    def _validates(self, request: Request, question: Question) -> bool:
-        if self.fetcher.validator is None or request.query.flags & CD:
-            return False
-        return question.cls == IN and can_cache(question) and not self.fetcher.router.is_routed(question.name)
-
-    def _forward(self, request: Request, name: bytes) -> str:
-        pool = self.fetcher.router.pool_for(name)
-        if pool is None:
-            return _reject(request, NXDOMAIN)
-        self._forwarder.forward(request, pool, name)
+    def _forward(self, request: Request, question: Question, pool: Pool) -> str:
+        self._relay.forward(request, question, pool, partial(self._pass_on, request, question))
         return "forwarded"
 
-    def _answer_locally(self, request: Request, question: Question, local: "LocalAnswer") -> str:
+    def _pass_on(self, request: Request, question: Question, result: Result) -> None:
+        packet = result.packet
+        if packet is None:
+            request.fail(result.rcode, result.extended_error)
+        elif not self.cache.policy.anchors:
+            request.pass_on(packet, result.is_datagram)
+        elif self._is_guarded(request, question.name) and _may_mislead(request, packet):
+            request.fail()
+        elif request.query.is_transaction_signed:  # Any change would break the reply's signature.
+            request.pass_on(packet, result.is_datagram)
+        else:  # AD must mean that we checked.
+            request.pass_on(packet[:3] + bytes([packet[3] & ~AD]) + packet[4:], result.is_datagram)
+
+    def _answer_locally(self, request: Request, question: Question, local: LocalAnswer) -> str:
         answer = Answer(local.rcode, local.answers, local.authority, flags=AA)
         if local.follow is None:
             request.answer(answer)
@@ -143,3 +181,14 @@ class Dispatcher:
 def _reject(request: Request, rcode: int) -> str:
     request.fail(rcode)
     return "rejected"
+
+
+def _may_mislead(request: Request, packet: bytes) -> bool:
+    """Whether a forwarded reply holds records of class IN that neither we nor the client can check."""
+    try:
+        reply = parse(packet)
+    except WireError:
+        return True
+    if request.query.is_transaction_signed and reply.is_transaction_signed:
+        return False
+    return any(record.cls == IN for record in (*reply.answers, *reply.authority, *reply.additional))

@@ -3,24 +3,37 @@
 import asyncio
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dnscache.cache.cache import Cache
-from dnscache.cache.extract import extract
-from dnscache.resolver.pending import Job, Pending, Result, Waiter
-from dnscache.stats import Stats
+from dnscache.cache.extract import MAX_ALIASES, extract, unfinished_alias
+from dnscache.cache.messages import SecureRRsets
+from dnscache.resolver.local_answers import LocalAnswers
+from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter, report_fault
+from dnscache.resolver.sharing import Sharing
+from dnscache.resolver.validating import Validating, blames_the_data, is_bogus
 from dnscache.store import keys
 from dnscache.store.entry import Entry
+from dnscache.tor.rules import ONION_HINT
 from dnscache.upstream.exchange import Reply
 from dnscache.upstream.lookup import Lookup, LookupStyle
-from dnscache.upstream.pool import Pool
+from dnscache.upstream.pool import Path, Pool
 from dnscache.upstream.router import Router
-from dnscache.wire.codes import EDE_NO_REACHABLE_AUTHORITY, IN, NOERROR, NXDOMAIN
-from dnscache.wire.message import Message, Question
+from dnscache.wire.codes import (
+    AA,
+    AD,
+    EDE_NO_REACHABLE_AUTHORITY,
+    NOERROR,
+    NXDOMAIN,
+    RELAYED_RCODES,
+    SERVFAIL,
+)
+from dnscache.wire.message import Message, Question, Record
+from dnscache.wire.names import ONION, is_under
 
 if TYPE_CHECKING:
-    from dnscache.dnssec.validation.validator import Validator
-    from dnscache.resolver.sharing import Sharing
+    from dnscache.dnssec.validation.verdict import Verdict
 
 log = logging.getLogger("dnscache")
 
@@ -28,222 +41,242 @@ _FIRST_BACK_OFF, MAX_BACK_OFF = 2.0, 60.0
 _REFRESHES_WHILE_DOWN = 16
 
 
+@dataclass
 class Fetcher:
-    def __init__(
-        self,
-        cache: Cache,
-        router: Router,
-        stats: Stats,
-        clock: Callable[[], float],
-        timeout: float,
-        style: LookupStyle,
-    ) -> None:
-        self.cache = cache
-        self.router = router
-        self.stats = stats
-        self.clock = clock
-        self.timeout = timeout
-        self.style = style
-        self.pending = Pending()
-        self.validator: Validator | None = None
-        self.sharing: Sharing | None = None
-        self.has_explained_no_dnssec = False
-        for pool in (router.default, *router.routes.values()):
-            for server in pool.servers:
-                server.on_resume = cache.ready.clear  # So that each stale name's next hit starts a refresh.
+    """Starts the lookups whose answers are learned, and holds what they all need."""
 
-    def fetch(self, question: Question, pool: Pool, waiter: Waiter, known: Entry | None = None) -> None:
-        self._join(question, waiter, lambda: _Fetch(self, question, pool, known, is_urgent=True))
+    cache: Cache
+    router: Router
+    pending: Pending
+    local: LocalAnswers
+    style: LookupStyle
+    clock: Callable[[], float]
+    validating: Validating | None
+    sharing: Sharing | None
+    has_hinted_onion: bool = False
 
-    def fetch_unchecked(self, question: Question, pool: Pool, waiter: Waiter) -> None:
-        """Neither validated nor learned."""
-        self._join((question,), waiter, lambda: _Unchecked(self, question, pool))
+    def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
+        """Look the question up for a client that waits."""
+        self.pending.submit(question, client, waiter, lambda: _LearningJob(self, question, pool, None))
 
     def refresh(self, question: Question, known: Entry) -> None:
-        """In the background, if there is room. Half the room is kept for clients that wait."""
+        """Look it up in the background, if there is room. Half the room is kept for clients that wait."""
         pool = self.router.pool_for(question.name)
-        if pool is None or question in self.pending.by_key:
-            return
-        room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
-        if len(self.pending.jobs) < room and self.pending.has_room(question):
-            _Fetch(self, question, pool, known, is_urgent=False)
-
-    async def fetch_for_validator(self, question: Question) -> bytes:
-        future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        pool = self.router.pool_for(question.name)
-        if pool is None:
-            raise OSError("no upstream may be asked")
-        self.fetch_unchecked(
-            question, pool, lambda result: None if future.done() else future.set_result(result)
-        )
-        packet = (await future).packet
-        if packet is None:
-            raise OSError("the upstream did not answer")
-        return packet
+        if pool is not None and question not in self.pending.by_key:
+            room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
+            self.pending.start_in_background(_LearningJob(self, question, pool, known), room)
 
     def forget(self, matches: Callable[[bytes], bool]) -> None:
+        """Keep the lookups under way from bringing these names back after a flush."""
         self.pending.forget(matches)
-        if self.validator:
-            self.validator.forget()
-
-    def close(self) -> None:
-        for job in list(self.pending.jobs):
-            if isinstance(job.exchange, Lookup):
-                job.exchange.settle()
-        self.pending.close()
-
-    def _join(self, key: object, waiter: Waiter, start: Callable[[], Job]) -> None:
-        job = self.pending.by_key.get(key)
-        if job is None and not self.pending.has_room(key):
-            waiter(Result())
-        else:
-            self.pending.join(job or start(), waiter)
+        if self.validating:
+            self.validating.validator.forget()
 
 
-def _failure(reply: Reply | None) -> Result:
-    return Result(reply.packet, reply.message) if reply else Result(extended_error=EDE_NO_REACHABLE_AUTHORITY)
+class _LearningJob(Job):
+    """Takes a question to the shared cache, then to the upstream, the validator, and the cache.
 
+    `known` is the stale entry that a refresh is to replace. With none, a client is waiting.
+    """
 
-class _Unchecked(Job):
-    def __init__(self, fetcher: Fetcher, question: Question, pool: Pool) -> None:
-        super().__init__(fetcher.pending, (question,), question.name)
-        self.table.add(self)
-        self.exchange = Lookup(pool, question, fetcher.style, self, fetcher.stats, is_urgent=True)
-        self.exchange.start(fetcher.timeout)
-
-    def on_early_reply(self, reply: Reply) -> None:
-        self.tell(Result(reply.packet, reply.message))
-
-    def on_reply(self, reply: Reply) -> None:
-        self.finish(Result(reply.packet, reply.message))
-
-    def on_failure(self, reply: Reply | None) -> None:
-        self.close()
-        self.fail(_failure(reply))
-
-
-class _Fetch(Job):
-    """The shared cache, then the upstream, then the validator, then the cache."""
-
-    def __init__(
-        self, fetcher: Fetcher, question: Question, pool: Pool, known: Entry | None, is_urgent: bool
-    ) -> None:
-        super().__init__(fetcher.pending, question, question.name)
+    def __init__(self, fetcher: Fetcher, question: Question, pool: Pool, known: Entry | None) -> None:
+        super().__init__(fetcher.pending, question, question, pool)
         self._fetcher = fetcher
-        self._question = question
-        self._pool = pool
         self._known = known
-        self._is_urgent = is_urgent
+        self._is_urgent = known is None
         self._failed_at: float | None = None
-        self.table.add(self)
-        sharing = fetcher.sharing
-        # A client waits despite a known entry only for signatures, which are not shared.
-        is_worth_asking = sharing and sharing.is_available and not (known and is_urgent)
-        if sharing and is_worth_asking and self._is_public() and fetcher.cache.policy.caches(question):
+        self._asked = question  # It moves on when a reply holds only an alias.
+        self._aliases: tuple[Record, ...] = ()  # The records that led from the question to `_asked`.
+        self._liars: tuple[Path, ...] = ()  # The paths that have given a bogus reply.
+        self._rejection: Result | None = None  # What to say if no other path does better.
+        # The validator checks the chain of aliases from this question on.
+        self._to_validate = question if fetcher.cache.policy.needs_validation(question) else None
+
+    def start(self) -> None:
+        sharing = self._fetcher.sharing
+        if sharing and sharing.may_have(self.question):
             self.task = asyncio.create_task(self._ask_shared(sharing))
         else:
-            self._ask_upstream()
+            self._ask_upstream(self.pool)
 
     def on_early_reply(self, reply: Reply) -> None:
-        self._check(reply, is_final=False)
+        self._examine(reply, is_final=False)
 
     def on_reply(self, reply: Reply) -> None:
-        if not self._is_overtaken():
-            self._check(reply, is_final=True)
+        self._examine(reply, is_final=True)
 
     def on_failure(self, reply: Reply | None) -> None:
         self._failed_at = self._fetcher.clock()
-        self.table.linger(self)
-        self._back_off()
-        self.fail(_failure(reply))
+        if self.exchange and not self.exchange.is_closed:
+            self.table.linger(self)
+        if reply and reply.message:
+            self._on_error_reply(reply.message.rcode)
+        else:
+            self._give_up(self._rejection or self.silence())
+
+    async def _ask_shared(self, sharing: Sharing) -> None:
+        try:
+            if await self._take_shared(sharing):
+                return
+        except Exception as error:
+            report_fault(error)
+        self._ask_upstream(self.pool)
+
+    async def _take_shared(self, sharing: Sharing) -> bool:
+        """Learn what another machine has found. Says whether that is fresh, and so ends the job."""
+        cache, question = self._fetcher.cache, self.question
+        shared = await sharing.get(question)
+        now = self._fetcher.clock()
+        if shared is None or self.is_forgotten or not cache.policy.may_serve(question, shared, now):
+            return False
+        known = self._known
+        if known is not None and not known.is_unanswered and not shared.supersedes(known, now):
+            return False
+        known = cache.learn(question, shared, now)
+        self.table.stats.shared_hits += 1
+        is_fresh = now < cache.policy.expiry(question, known, now) and not (
+            self._known and known.lacks_signatures
+        )
+        self._known = known
+        (self.finish if is_fresh else self.tell)(Result(entry=known))
+        return is_fresh
+
+    def _ask_upstream(self, pool: Pool) -> None:
+        lookup = Lookup(pool, self._asked, self._fetcher.style, self, self.table.stats, self._is_urgent)
+        if self._known and self._known.agreed:
+            lookup.ask_one_circuit()
+        self.exchange = lookup
+        lookup.start(self.table.timeout)
+
+    def _examine(self, reply: Reply, is_final: bool) -> None:
+        """Send the reply on its way to the clients. They get a failure if anything is raised."""
+        try:
+            message = reply.message
+            assert message is not None
+            if is_final and self._is_overtaken():
+                return
+            if message.rcode not in (NOERROR, NXDOMAIN):
+                self._on_error_reply(message.rcode)
+            elif (target := unfinished_alias(self._asked, message)) and (pool := self._pool_for(target)):
+                if is_final:
+                    self._follow(message, target, pool)
+            elif self._to_validate:
+                if self.task:
+                    self.task.cancel()
+                self.task = asyncio.create_task(self._validate(reply, self._with_aliases(message), is_final))
+            else:
+                self._accept(self._with_aliases(message), reply.agreed, is_final)
+        except Exception as error:
+            self._abort(error)
+
+    def _on_error_reply(self, rcode: int) -> None:
+        """Only the code of an error is passed on, since any records beside it are unchecked."""
+        if self._fetcher.validating:
+            self._fetcher.validating.explain_error(rcode)
+        if rcode == SERVFAIL and is_under(self.question.name, ONION) and not self._fetcher.has_hinted_onion:
+            self._fetcher.has_hinted_onion = True
+            log.warning("%s", ONION_HINT)
+        is_relayed = rcode in RELAYED_RCODES and rcode not in (NOERROR, NXDOMAIN)
+        self._give_up(self._rejection or Result(rcode=rcode if is_relayed else SERVFAIL))
 
     def _is_overtaken(self) -> bool:
         """Whether the reply is late, and a later lookup has brought records meanwhile."""
         if self._failed_at is None:
             return False
-        known = self._fetcher.cache.get(self._question)
-        return known is not None and not known.negative and known.learned_at >= int(self._failed_at)
+        known = self._fetcher.cache.get(self.question)
+        if known is None or (known.negative and not known.is_final):
+            return False
+        return known.learned_at >= int(self._failed_at)
 
-    def _is_public(self) -> bool:
-        return not self._fetcher.router.is_routed(self.name)
+    def _pool_for(self, target: Question) -> Pool | None:
+        """Whom to ask about an alias's target. A public name may not lead to a private or a local one."""
+        fetcher, policy = self._fetcher, self._fetcher.cache.policy
+        if policy.is_public(self._asked.name) and not policy.is_public(target.name):
+            return None
+        if self._failed_at is not None or self.is_forgotten or fetcher.local.answer(target):
+            return None
+        return fetcher.router.pool_for(target.name)
 
-    async def _ask_shared(self, sharing: "Sharing") -> None:
-        fetcher, question = self._fetcher, self._question
-        shared = await sharing.get(question)
-        now = fetcher.clock()
-        if shared and not self.is_forgotten and (self._known is None or shared.supersedes(self._known, now)):
-            policy = fetcher.cache.policy
-            if policy.may_serve(question, shared, now):
-                self._known = known = fetcher.cache.learn(question, shared, now)
-                fetcher.stats.shared_hits += 1
-                if now < policy.expiry(question, known, now):
-                    self.finish(Result(entry=known))
-                    return
-                self.tell(Result(entry=known))
-        self._ask_upstream()
+    def _follow(self, message: Message, target: Question, pool: Pool) -> None:
+        self._aliases = (*self._aliases, *message.answers)
+        if len(self._aliases) > 2 * MAX_ALIASES:  # Each may come with a signature.
+            self._give_up(Result())
+            return
+        if self._to_validate is None and self._fetcher.cache.policy.needs_validation(target):
+            self._to_validate = target
+        self._asked, self.pool = target, pool
+        self._ask_upstream(pool)
 
-    def _ask_upstream(self) -> None:
-        fetcher = self._fetcher
-        self.exchange = lookup = Lookup(
-            self._pool, self._question, fetcher.style, self, fetcher.stats, self._is_urgent
+    def _with_aliases(self, message: Message) -> Message:
+        """The reply as it would be if the server had followed the aliases itself."""
+        if not self._aliases:
+            return message
+        flags = message.flags & ~(AA | AD)  # They would speak for the last step alone.
+        return replace(
+            message, flags=flags, questions=[self.question], answers=[*self._aliases, *message.answers]
         )
-        if self._known and self._known.agreed:
-            lookup.ask_one_circuit()
-        lookup.start(fetcher.timeout)
 
-    def _check(self, reply: Reply, is_final: bool) -> None:
-        validator, message = self._fetcher.validator, reply.message
-        assert message is not None
-        if (
-            validator
-            and message.rcode in (NOERROR, NXDOMAIN)
-            and self._question.cls == IN
-            and self._is_public()
-        ):
-            if self.task:
-                self.task.cancel()
-            self.task = asyncio.create_task(self._validate(validator, reply, is_final))
-        else:
-            self._accept(reply, message, 0, is_final)
-
-    async def _validate(self, validator: "Validator", reply: Reply, is_final: bool) -> None:
-        from dnscache.dnssec.validation.validator import Status
-
-        fetcher = self._fetcher
+    async def _validate(self, reply: Reply, message: Message, is_final: bool) -> None:
+        validating, start = self._fetcher.validating, self._to_validate
+        assert validating and start
         try:
-            async with asyncio.timeout(fetcher.timeout):
-                verdict = await validator.validate(self._question, reply.packet)
-        except TimeoutError:
-            failure = _failure(None)
-        else:
-            if verdict.status is not Status.BOGUS:
-                secure_until = int(verdict.secure_until) if verdict.status is Status.SECURE else 0
-                self._accept(reply, verdict.message, secure_until, is_final)
-                return
-            fetcher.stats.bogus_answers += 1
-            failure = Result(extended_error=verdict.extended_error)
-            if verdict.upstream_lacks_dnssec and not fetcher.has_explained_no_dnssec:
-                fetcher.has_explained_no_dnssec = True
-                log.warning(
-                    "--dnssec needs signatures, and the upstream carries none (Tor's DNSPort never does): "
-                    "use a tls:// or tcp:// resolver, with --proxy for Tor, or leave out --dnssec"
+            verdict = await validating.check(start, message, self.table.timeout)
+            if verdict is None or is_bogus(verdict):
+                if is_final:
+                    self._reject(reply.path, message, verdict)
+            elif start == self.question:
+                checked = verdict.message
+                self._accept(
+                    checked, reply.agreed, is_final, int(verdict.secure_until), verdict.secure_rrsets
                 )
-        if is_final:
-            self._back_off()
-            self.fail(failure)
+            else:  # A private name led here, and its own aliases are exempt.
+                is_public = self._fetcher.cache.policy.is_public
+                private = [alias for alias in self._aliases if not is_public(alias.name.lower())]
+                checked = replace(verdict.message, answers=[*private, *verdict.message.answers])
+                self._accept(checked, reply.agreed, is_final)
+        except Exception as error:
+            self._abort(error)
 
-    def _accept(self, reply: Reply, message: Message, secure_until: int, is_final: bool) -> None:
-        fetcher, question = self._fetcher, self._question
-        policy, now = fetcher.cache.policy, fetcher.clock()
+    def _reject(self, path: Path, message: Message, verdict: "Verdict | None") -> None:
+        """The reply is bogus, or with no verdict could not be checked in time. Another path may do better."""
+        if verdict is None:
+            self._give_up(self._rejection or self.silence())
+            return
+        self._rejection = Result(
+            is_bogus=verdict.extended_error != EDE_NO_REACHABLE_AUTHORITY,
+            extended_error=verdict.extended_error,
+        )
+        if blames_the_data(verdict) and self._known and not self.is_forgotten:
+            self._fetcher.cache.disprove(self.question, message)
+        self._liars += (path,)
+        if self._failed_at is None and not self.is_forgotten and (others := self.pool.without(self._liars)):
+            self._ask_upstream(others)
+        else:
+            self._give_up(self._rejection)
+
+    def _accept(
+        self,
+        message: Message,
+        agreed: bool,
+        is_final: bool,
+        secure_until: int = 0,
+        secure: SecureRRsets | None = None,
+    ) -> None:
+        """Make an entry of a reply that may be trusted, learn it if it is final, and answer the clients."""
+        question, policy, now = self.question, self._fetcher.cache.policy, self._fetcher.clock()
         entry = extract(question, message, now) if policy.caches(question) else None
         is_volatile = False
         if entry is not None:
-            entry.agreed, entry.secure_until = reply.agreed, secure_until
+            entry.agreed, entry.secure_until = agreed, secure_until
+            entry.anchors = policy.anchors if self._to_validate == question else 0
             entry = policy.without_private(question, entry)
             is_volatile = not policy.may_store(question, entry)
         if is_final and not self.is_forgotten:
-            entry = self._learn(entry, message, is_volatile, now)
-        result = Result(reply.packet, message, entry, is_volatile, bool(secure_until))
+            try:
+                entry = self._learn(entry, message, is_volatile, now, secure)
+            except Exception as error:  # A store that fails must not cost the clients their answer.
+                report_fault(error)
+        result = Result(None, message, entry, is_volatile, bool(secure_until))
         if not is_final:
             self.tell(result)
             return
@@ -252,26 +285,44 @@ class _Fetch(Job):
         if entry is not None and not self.is_forgotten and (successor := self.table.by_key.get(question)):
             successor.tell(result)
 
-    def _learn(self, entry: Entry | None, message: Message, is_volatile: bool, now: float) -> Entry | None:
-        fetcher, question = self._fetcher, self._question
+    def _learn(
+        self,
+        entry: Entry | None,
+        message: Message,
+        is_volatile: bool,
+        now: float,
+        secure: SecureRRsets | None,
+    ) -> Entry | None:
+        """Returns what is known afterwards, which is the old entry if the new one may not replace it."""
+        cache, question = self._fetcher.cache, self.question
         if entry is None:
             self._back_off()
             return None
         if is_volatile:
-            fetcher.cache.remove(question)
+            cache.remove(question)
             return entry
-        known = fetcher.cache.learn(question, entry, now)
+        known = cache.learn(question, entry, now, secure)
         if not keys.is_address(question):
-            fetcher.cache.learn_delegation(question, message, now)
-        elif known is not entry:
+            cache.learn_delegation(question, message, now)
+        if known.negative != entry.negative:
             self._back_off()
-        if fetcher.sharing and self._is_public():
-            fetcher.sharing.offer(question, known)
+        elif self._fetcher.sharing:
+            self._fetcher.sharing.offer(question, known)
         return known
 
+    def _give_up(self, result: Result) -> None:
+        self.fail(result)
+        self._back_off()
+
+    def _abort(self, error: Exception) -> None:
+        report_fault(error)
+        self.close()
+        self.fail(Result())
+
     def _back_off(self) -> None:
+        """Wait longer before each further refresh of an entry that could not be replaced."""
         if known := self._known:
             pause = min(_FIRST_BACK_OFF * 2 ** min(known.failures, 8), MAX_BACK_OFF)
             known.failures += 1
             known.retry_at = self._fetcher.clock() + pause
-            self._fetcher.cache.ready.discard(self.name)
+            self._fetcher.cache.ready.discard(self.question.name)

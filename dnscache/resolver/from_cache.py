@@ -1,14 +1,15 @@
-"""Answer a question that the cache is responsible for: now if anything is known, else when it is."""
+"""Answer a question that the cache is responsible for: at once if anything is known, or else when it is."""
 
-import asyncio
 import math
 import random
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import partial
 
-from dnscache.hits.ready import Ready
+from dnscache.resolver.aaaa import AaaaWait
 from dnscache.resolver.fetcher import MAX_BACK_OFF, Fetcher
-from dnscache.resolver.pending import Result
+from dnscache.resolver.pending import Result, Waiter
 from dnscache.resolver.prefetch import Prefetcher
+from dnscache.resolver.relay import Relay
 from dnscache.resolver.request import Answer, Request
 from dnscache.store import keys
 from dnscache.store.entry import Entry
@@ -18,87 +19,83 @@ from dnscache.wire.codes import (
     AAAA,
     AD,
     CD,
+    EDE_NO_REACHABLE_AUTHORITY,
     EDE_STALE,
-    HEADER_SIZE,
+    IN,
     NOERROR,
-    NOTIMP,
     NXDOMAIN,
-    REFUSED,
-    YXDOMAIN,
+    RELAYED_RCODES,
+    SERVFAIL,
 )
-from dnscache.wire.message import Question
+from dnscache.wire.message import Question, Record
 from dnscache.wire.names import is_under
 
-_WAIT_FOR_SIGNATURES = 1.8  # The client response timer of RFC 8767.
 _RECHECK_STALE = 5.0
-# The other codes describe our query, not the client's.
-_RELAYED_RCODES = (NOERROR, NXDOMAIN, NOTIMP, REFUSED, YXDOMAIN)
 
 
 class CachedAnswers:
-    def __init__(self, fetcher: Fetcher, prefetcher: Prefetcher | None, keeps_ready: bool) -> None:
+    """Turns entries into replies, and starts the lookups for those that are missing or stale."""
+
+    def __init__(
+        self, fetcher: Fetcher, relay: Relay, prefetcher: Prefetcher | None, keeps_ready: bool
+    ) -> None:
         self._fetcher = fetcher
+        self._relay = relay
         self._cache = fetcher.cache
         self._clock = fetcher.clock
         self._prefetcher = prefetcher
         self._keeps_ready = keeps_ready
 
     def answer(self, request: Request, question: Question, pool: Pool) -> str:
-        """Returns the outcome."""
-        cache, fetcher, now = self._cache, self._fetcher, self._clock()
-        entry = cache.get(question)
-        if entry is not None:
-            expiry = cache.policy.expiry(question, entry, now)
-            if now < cache.policy.last_use(expiry):
-                question = entry.question or question
-                cache.used[question] = None
-                if _lacks_signatures(request, entry):
-                    return self._answer_with_signatures(request, question, pool, entry, expiry, now)
-                return self._answer_hit(request, question, pool, entry, expiry, now)
-        if fetcher.validator and request.query.flags & CD:
-            fetcher.fetch_unchecked(
-                question, pool, lambda result: self._relay_unchecked(request, question, result)
-            )
+        """Reply now or later. Returns the outcome to count: fresh, stale or miss."""
+        now = self._clock()
+        if (entry := self._cache.servable(question, now)) is not None:
+            return self._answer_hit(request, question, pool, entry, now)
+        waiter: Waiter = partial(self.deliver, request, question)
+        if question.type == AAAA and question.cls == IN:
+            waiter = AaaaWait(self._fetcher, question, pool, request.client, waiter).on_result
+        if request.query.flags & CD:  # What comes back may be bogus, so it is for this client alone.
+            self._relay.look_up(question, pool, request.client, waiter)
         else:
-            fetcher.fetch(question, pool, lambda result: self.deliver(request, question, result))
+            self._fetcher.fetch(question, pool, request.client, waiter)
         return "miss"
 
     def deliver(self, request: Request, question: Question, result: Result) -> None:
-        entry = result.entry
-        if entry is None:
-            if keys.is_address(question):
-                request.fail(extended_error=result.extended_error)
+        """Reply with the result of a lookup."""
+        with request:
+            entry = result.entry
+            if entry is None:
+                request.answer(self._without_entry(request, question, result))
+                return
+            now, policy = self._clock(), self._cache.policy
+            ttl: int | None
+            if result.is_volatile:
+                ttl = min(entry.ttl, policy.lifetime(question, entry))
             else:
-                self._relay(request, result)
-            return
-        now, policy = self._clock(), self._cache.policy
-        if result.is_volatile:
-            ttl = min(entry.ttl, policy.lifetime(question, entry))
+                ttl = max(math.ceil(policy.expiry(question, entry, now) - now), 0)
+                is_just_learned = 0 <= now - entry.learned_at < 1  # With a TTL of 0 it is never fresh.
+                ttl = ttl if ttl or is_just_learned else None
             request.answer(self._compose(request, question, entry, ttl, now))
-        else:
-            ttl = math.ceil(policy.expiry(question, entry, now) - now)
-            is_just_learned = 0 <= now - entry.learned_at < 1  # With a TTL of 0 it is never fresh.
-            is_stale = ttl <= 0 and not is_just_learned
-            request.answer(self._compose(request, question, entry, None if is_stale else max(ttl, 0), now))
 
-    def _answer_hit(
-        self, request: Request, question: Question, pool: Pool, entry: Entry, expiry: float, now: float
-    ) -> str:
+    def _answer_hit(self, request: Request, question: Question, pool: Pool, entry: Entry, now: float) -> str:
+        self._cache.ready.note_use(question)
+        expiry = self._cache.policy.expiry(question, entry, now)
+        if entry.lacks_signatures and request.query.wants_signatures:
+            expiry = min(expiry, now)  # The addresses will do until a refresh brings the signatures.
         is_fresh = now < expiry
         answer = self._compose(request, question, entry, math.ceil(expiry - now) if is_fresh else None, now)
         ttl_offsets: list[int] = []
         reply = request.render(answer, ttl_offsets if is_fresh else None)
-        if self._keeps_ready and not request.over_tcp and not _lacks_signatures(request, entry):
-            self._cache.make_room_for_ready()
+        if self._keeps_ready and not request.over_tcp:
             until = expiry if is_fresh else self._stale_until(pool, entry, expiry, now)
-            ready = Ready(_cut(reply, question.name, ttl_offsets), now, until, expiry, question)
-            self._cache.ready.add(request.packet, request.query.edns is not None, ready)
+            has_edns = request.query.edns is not None
+            self._cache.ready.add(request.packet, has_edns, reply, ttl_offsets, question, now, until, expiry)
         request.respond(reply)
         if is_fresh:
             if self._prefetcher:
                 self._prefetcher.note_hit(question, entry, expiry, now)
             return "fresh"
-        if _may_retry(entry, now):
+        if not now < entry.retry_at <= now + MAX_BACK_OFF:  # Later than that, the clock has gone back.
             self._fetcher.refresh(question, entry)
         return "stale"
 
@@ -109,85 +106,62 @@ class CachedAnswers:
         limits = (now + recheck, self._cache.policy.last_use(expiry), entry.retry_at, entry.secure_until)
         return min([limit for limit in limits if limit > now])
 
-    def _answer_with_signatures(
-        self, request: Request, question: Question, pool: Pool, entry: Entry, expiry: float, now: float
-    ) -> str:
-        """Signatures are not stored, so after a restart they are fetched; failing that, addresses will do."""
-        if pool.is_down or not _may_retry(entry, now):
-            return self._answer_hit(request, question, pool, entry, expiry, now)
-        is_answered = False
-
-        def answer(result: Result) -> None:
-            nonlocal is_answered
-            if not is_answered:
-                is_answered = True
-                timer.cancel()
-                self.deliver(request, question, result if result.entry else Result(entry=entry))
-
-        def stop_waiting() -> None:
-            entry.retry_at = self._clock() + MAX_BACK_OFF  # Nobody else waits until this lookup has ended.
-            answer(Result())
-
-        timer = asyncio.get_running_loop().call_later(_WAIT_FOR_SIGNATURES, stop_waiting)
-        self._fetcher.fetch(question, pool, answer, entry)
-        return "miss"
-
     def _compose(
         self, request: Request, question: Question, entry: Entry, ttl: int | None, now: float
     ) -> Answer:
-        """With no `ttl` the answer is a stale one."""
-        shown = entry.whole if entry.whole and request.query.wants_signatures else entry
-        is_authentic = (
-            now < entry.secure_until if self._fetcher.validator else shown.upstream_ad and ttl is not None
-        )
-        rcode, authority = NXDOMAIN if entry.nxdomain else NOERROR, shown.authority
-        if entry.negative and shown is entry and keys.is_address(question):
-            if entry.nxdomain and self._may_exist(question, entry, now):
+        """The entry as this client is to see it. With no `ttl` the answer is a stale one."""
+        if entry.is_unanswered:
+            return Answer(ttl=0, extended_error=EDE_NO_REACHABLE_AUTHORITY)
+        policy = self._cache.policy
+        shown = entry
+        if entry.whole and (policy.keep_aliases or (entry.signed and request.query.wants_signatures)):
+            shown = entry.whole
+        if policy.anchors:
+            is_authentic = entry.anchors == policy.anchors and now < entry.secure_until
+        else:
+            is_authentic = entry.upstream_ad and ttl is not None
+        rcode, answers, authority = NXDOMAIN if entry.nxdomain else NOERROR, shown.answers, shown.authority
+        if len(entry.answers) > 1 and keys.is_address(question):
+            answers = _take_turns(answers, question.type, entry.turn)
+            entry.turn += 1
+        elif entry.negative and keys.is_address(question):
+            has_proof = entry.signed and shown is not entry and request.query.wants_signatures
+            if entry.nxdomain and not has_proof and self._may_exist(question, entry, now):
                 rcode, is_authentic = NOERROR, False
-            if authority and not is_under(question.name, authority[0].name):
+            if shown is entry and authority and not is_under(question.name, authority[0].name):
                 authority = ()  # It came with an alias, and belongs to the zone that the alias led to.
         flags = AD if is_authentic else 0
         if ttl is not None:
-            return Answer(rcode, shown.answers, authority, ttl, flags)
-        ttl = self._cache.policy.stale_ttl
+            return Answer(rcode, answers, authority, ttl, flags)
+        ttl = policy.stale_ttl
         if is_authentic:
             ttl = min(ttl, max(int(entry.secure_until - now - MAX_BACK_OFF), 0))
-        return Answer(rcode, shown.answers, authority, ttl, flags, EDE_STALE)
+        return Answer(rcode, answers, authority, ttl, flags, EDE_STALE)
 
     def _may_exist(self, question: Question, denial: Entry, now: float) -> bool:
         """Older Tor says NXDOMAIN for a missing AAAA, and musl then throws the A answer away too."""
-        other = self._cache.get(sibling := other_family(question))
-        if other is not None and not other.negative and self._cache.policy.may_serve(sibling, other, now):
+        if self._cache.has_addresses(sibling := other_family(question), now):
             return True
+        other = self._cache.get(sibling)
         return question.type == AAAA and not denial.authority and not (other and other.nxdomain)
 
-    def _relay_unchecked(self, request: Request, question: Question, result: Result) -> None:
-        if result.message is not None:
-            policy = self._cache.policy
-            allowed = [r for r in result.message.answers if not policy.denies(question, r)]
-            result = result._replace(message=replace(result.message, answers=allowed))
-        self._relay(request, result)
-
-    def _relay(self, request: Request, result: Result) -> None:
-        message = result.message
-        if message is None or message.rcode not in _RELAYED_RCODES:
-            request.fail(extended_error=result.extended_error)
-            return
-        is_authentic = result.is_secure if self._fetcher.validator else message.flags & AD
-        request.answer(
-            Answer(message.rcode, message.answers, message.authority, flags=AD if is_authentic else 0)
-        )
+    def _without_entry(self, request: Request, question: Question, result: Result) -> Answer:
+        """The answer when the lookup failed, or its reply is not one that the cache keeps."""
+        policy, message = self._cache.policy, result.message
+        is_unchecked = result.packet is not None  # The client set CD, and gets the reply as it came.
+        if keys.is_address(question) and not is_unchecked:
+            return Answer(SERVFAIL, extended_error=result.extended_error)
+        if message is None or message.rcode not in RELAYED_RCODES:
+            return Answer(result.rcode, extended_error=result.extended_error)
+        is_authentic = result.is_secure if policy.anchors else message.flags & AD
+        answers = [r for r in message.answers if r.cls == question.cls and not policy.denies(question, r)]
+        authority = [r for r in message.authority if r.cls == question.cls]
+        return Answer(message.rcode, answers, authority, flags=AD if is_authentic else 0)
 
 
-def _lacks_signatures(request: Request, entry: Entry) -> bool:
-    return entry.signed and entry.whole is None and request.query.wants_signatures
-
-
-def _may_retry(entry: Entry, now: float) -> bool:
-    return not now < entry.retry_at <= now + MAX_BACK_OFF  # Later than that, the clock has gone back.
-
-
-def _cut(reply: bytes, name: bytes, ttl_offsets: list[int]) -> tuple[bytes, ...]:
-    reply = reply[:HEADER_SIZE] + name + reply[HEADER_SIZE + len(name) :]
-    starts = [2, *(offset + 4 for offset in ttl_offsets)]
-    return tuple([reply[start:end] for start, end in zip(starts, [*ttl_offsets, None], strict=True)])
+def _take_turns(records: Sequence[Record], kind: int, turn: int) -> list[Record]:
+    """The records, with those of this type rotated among themselves."""
+    addresses = [record for record in records if record.type == kind]
+    turn %= len(addresses)
+    rotated = iter(addresses[turn:] + addresses[:turn])
+    return [next(rotated) if record.type == kind else record for record in records]

@@ -1,13 +1,16 @@
-"""Work that is under way upstream: one job however many wait for it, and never too much of it."""
+"""Work that is under way upstream: one job however many clients wait for it, and never too much of it."""
 
 import asyncio
 from collections import deque
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
+from dnscache.stats import Stats
 from dnscache.store.entry import Entry
-from dnscache.upstream.exchange import Exchange
-from dnscache.wire.message import Message
+from dnscache.upstream.exchange import Exchange, Reply
+from dnscache.upstream.pool import Pool
+from dnscache.wire.codes import EDE_NO_REACHABLE_AUTHORITY, NOTIMP, SERVFAIL
+from dnscache.wire.message import Message, Question
 
 MAX_PENDING = 2048
 _MAX_WAITERS = 16_384
@@ -15,88 +18,215 @@ _MAX_WAITERS = 16_384
 # forwarding loop, whose retries would otherwise keep each other alive.
 _HOLD_FAILURE = 1.0
 
+Client = str | None  # A client's address, or None for work of our own.
+
 
 class Result(NamedTuple):
-    """With nothing set, a failure."""
+    """How a job ended. With no packet, message or entry it is a failure, and `rcode` is the code to give."""
 
     packet: bytes | None = None
     message: Message | None = None
     entry: Entry | None = None
     is_volatile: bool = False  # The entry may be given to those who asked, but not kept or stretched.
     is_secure: bool = False
-    extended_error: int | None = None
+    is_bogus: bool = False
     is_datagram: bool = False
+    rcode: int = SERVFAIL
+    extended_error: int | None = None
 
 
 Waiter = Callable[[Result], None]
 
 
+def report_fault(error: Exception) -> None:
+    """Log an error that must not keep others from getting their answers."""
+    asyncio.get_running_loop().call_exception_handler({"message": "a lookup failed", "exception": error})
+
+
 class Job:
-    def __init__(self, table: "Pending", key: Hashable, name: bytes) -> None:
+    """Waits for one exchange with the upstream, and passes its reply to every client that has joined.
+
+    If the upstream is known not to answer, the clients get a failure early, while the exchange goes on.
+    """
+
+    def __init__(self, table: "Pending", key: Hashable, question: Question, pool: Pool) -> None:
         self.table = table
         self.key = key
-        self.name = name
-        self.waiters: list[Waiter] = []
+        self.question = question
+        self.pool = pool
+        self.client: Client = None  # Whose share of the room this job takes.
+        self.waiters: list[tuple[Client, Waiter]] = []
         self.exchange: Exchange | None = None
         self.task: asyncio.Task[None] | None = None
-        self.early: Result | None = None
+        self.early: Result | None = None  # What those who join from now on get at once.
         self.is_forgotten = False
+        self._has_given_up_waiting = False
+        self._patience: asyncio.TimerHandle | None = None
+
+    def start(self) -> None:
+        """Send the query."""
+        assert self.exchange is not None
+        self.exchange.start(self.table.timeout)
+
+    def join(self, client: Client, waiter: Waiter) -> None:
+        """Call the waiter once, with the result."""
+        if self.early is not None:
+            waiter(self.early)
+        elif self._has_given_up_waiting and not self._patience and not self._has_sent_again():
+            waiter(self.silence())
+        else:
+            self.waiters.append((client, waiter))
+            self.table.waiting.take(client)
+            if self._patience is None:
+                loop = asyncio.get_running_loop()
+                if (seconds := self.pool.patience(self.question, loop.time())) is not None:
+                    self._patience = loop.call_later(seconds, self._give_up_waiting)
+
+    def on_early_reply(self, reply: Reply) -> None:
+        """Answer those who wait, and keep listening."""
+        self.tell(Result(reply.packet, reply.message, is_datagram=reply.is_datagram))
+
+    def on_reply(self, reply: Reply) -> None:
+        """Answer those who wait, and end."""
+        self.finish(Result(reply.packet, reply.message, is_datagram=reply.is_datagram))
+
+    def on_failure(self, reply: Reply | None) -> None:
+        """Give those who wait the upstream's error, or else one of our own, and end."""
+        self.close()
+        self.fail(
+            Result(reply.packet, reply.message, is_datagram=reply.is_datagram) if reply else self.silence()
+        )
+
+    def silence(self) -> Result:
+        """The result when the upstream says nothing: what it always says to this type, or else SERVFAIL."""
+        if self.pool.refuses(self.question.type):
+            return Result(rcode=NOTIMP)
+        return Result(extended_error=EDE_NO_REACHABLE_AUTHORITY)
 
     def tell(self, result: Result) -> None:
         """Answer those who wait, and from now on whoever joins."""
         self.early = result
-        waiters, self.waiters = self.waiters, []
-        self.table.waiting -= len(waiters)
-        for waiter in waiters:
-            waiter(result)
+        self._answer_waiters(result)
 
     def finish(self, result: Result) -> None:
+        """Answer those who wait, and make room for another job."""
         self.table.remove(self)
         self.tell(result)
 
     def fail(self, result: Result) -> None:
+        """As `finish`, for a failure."""
         if len(self.waiters) > 1:
             self.table.hold(self.key)
         self.finish(result)
 
     def close(self) -> None:
+        """Send nothing more, and stop listening."""
         if self.exchange:
             self.exchange.close()
         if self.task:
             self.task.cancel()
 
+    def _has_sent_again(self) -> bool:
+        if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
+            self._has_given_up_waiting = False  # The upstream is back, so it is worth waiting for again.
+        has_sent = self.exchange is not None and self.exchange.send_again()
+        return has_sent or not self._has_given_up_waiting
+
+    def _give_up_waiting(self) -> None:
+        self._patience = None
+        if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
+            return  # The upstream has come back meanwhile.
+        if self.exchange and self.exchange.is_closed:
+            return  # The reply is here, and is being validated.
+        self._has_given_up_waiting = True
+        # Twenty milliseconds without a refusal are no sign that a server is down.
+        if self.exchange and not self.pool.refuses(self.question.type):
+            self.exchange.note_timeout()
+        self._answer_waiters(self.silence())
+
+    def _answer_waiters(self, result: Result) -> None:
+        if self._patience:
+            self._patience.cancel()
+            self._patience = None
+        waiters, self.waiters = self.waiters, []
+        for client, waiter in waiters:
+            self.table.waiting.give_back(client)
+            try:
+                waiter(result)
+            except Exception as error:
+                report_fault(error)
+
+
+class _Shares:
+    """Room that one client may use up alone, while others can still get their part."""
+
+    def __init__(self) -> None:
+        self.total = 0
+        self._held: dict[Client, int] = {}
+
+    def has_room(self, client: Client, capacity: int) -> bool:
+        """Once it is full, a client with less than an equal part may overdraw it, up to twice its size."""
+        if self.total < capacity:
+            return True
+        held = self._held.get(client, 0)
+        return self.total < 2 * capacity and held < capacity / (len(self._held) + (not held))
+
+    def take(self, client: Client) -> None:
+        self.total += 1
+        self._held[client] = self._held.get(client, 0) + 1
+
+    def give_back(self, client: Client) -> None:
+        self.total -= 1
+        if held := self._held.pop(client) - 1:
+            self._held[client] = held
+
 
 class Pending:
-    def __init__(self, capacity: int = MAX_PENDING) -> None:
-        self.capacity = capacity
+    """The jobs under way, by what they ask."""
+
+    def __init__(self, stats: Stats, timeout: float) -> None:
+        self.stats = stats
+        self.timeout = timeout
+        self.capacity = MAX_PENDING
         self.by_key: dict[Hashable, Job] = {}
-        self.jobs: set[Job] = set()  # Also those that were forgotten, which nobody may join.
-        self.waiting = 0
+        self.jobs: set[Job] = set()  # These include forgotten jobs, which nobody may join.
+        self.waiting = _Shares()
+        self._running = _Shares()
         self._held: set[Hashable] = set()
         self._lingering: deque[Job] = deque()
 
-    def has_room(self, key: Hashable) -> bool:
-        return len(self.jobs) < self.capacity and self.waiting < _MAX_WAITERS and key not in self._held
+    def __len__(self) -> int:
+        return len(self.jobs)
 
-    def add(self, job: Job) -> None:
-        self.by_key[job.key] = job
-        self.jobs.add(job)
-
-    def join(self, job: Job, waiter: Waiter) -> None:
-        if job.early is not None:
-            waiter(job.early)
-        elif self.waiting >= _MAX_WAITERS:
+    def submit(self, key: Hashable, client: Client, waiter: Waiter, new_job: Callable[[], Job]) -> None:
+        """Join the job with this key, or start a new one. The waiter is called even if there is no room."""
+        job = self.by_key.get(key)
+        if job is None and key in self._held:
             waiter(Result())
+        elif job is None and self._running.has_room(client, self.capacity):
+            self._start(job := new_job(), client)
+            job.join(client, waiter)
+        elif job is not None and self.waiting.has_room(client, _MAX_WAITERS):
+            job.join(client, waiter)
         else:
-            job.waiters.append(waiter)
-            self.waiting += 1
+            self.stats.shed["lookups"] += 1
+            waiter(Result())
+
+    def start_in_background(self, job: Job, room: int) -> None:
+        """Start a job that nobody waits for, unless `room` jobs are under way already."""
+        if len(self.jobs) < room and job.key not in self.by_key and job.key not in self._held:
+            self._start(job, None)
 
     def remove(self, job: Job) -> None:
-        self.jobs.discard(job)
+        """Free the job's room. Whoever asks the same from now on starts a new one."""
+        if job in self.jobs:
+            self.jobs.remove(job)
+            self._running.give_back(job.client)
         if self.by_key.get(job.key) is job:
             del self.by_key[job.key]
 
     def hold(self, key: Hashable) -> None:
+        """For a moment, fail this job without starting it."""
         self._held.add(key)
         asyncio.get_running_loop().call_later(_HOLD_FAILURE, self._held.discard, key)
 
@@ -107,9 +237,9 @@ class Pending:
             self._lingering.popleft().close()
 
     def forget(self, matches: Callable[[bytes], bool]) -> None:
-        """Those who wait are still answered, but nothing is learned. With none, nothing more is sent."""
+        """Learn nothing from the jobs for these names. Those that no client waits for are stopped."""
         for job in (*self.jobs, *self._lingering):
-            if matches(job.name):
+            if matches(job.question.name):
                 job.is_forgotten = True
                 if self.by_key.get(job.key) is job:
                     del self.by_key[job.key]
@@ -118,7 +248,21 @@ class Pending:
                     self.remove(job)
         self._lingering = deque(job for job in self._lingering if not job.is_forgotten)
 
-    def close(self) -> None:
-        for job in (*self.jobs, *self._lingering):
+    def abandon(self) -> None:
+        """Stop every job. The clients that still wait get SERVFAIL."""
+        jobs = (*self.jobs, *self._lingering)
+        self._lingering.clear()
+        self._held.clear()
+        for job in jobs:
+            job.is_forgotten = True
             job.close()
-            job.finish(job.early or Result())
+            self.remove(job)
+        for job in jobs:
+            job.tell(Result())
+
+    def _start(self, job: Job, client: Client) -> None:
+        job.client = client
+        job.start()
+        self.by_key[job.key] = job
+        self.jobs.add(job)
+        self._running.take(client)

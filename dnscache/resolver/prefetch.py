@@ -13,6 +13,8 @@ _MAX_QUEUE_SECONDS = 10.0
 
 
 class Prefetcher:
+    """Keeps a timer for each such name, and spreads the refreshes out to a bounded rate."""
+
     def __init__(self, fetcher: Fetcher) -> None:
         self._fetcher = fetcher
         self._timers: dict[Question, asyncio.TimerHandle] = {}
@@ -28,6 +30,7 @@ class Prefetcher:
             self._schedule(question, entry.learned_at, expiry - lead - now, has_slot=False)
 
     def cancel(self) -> None:
+        """Drop every refresh that is planned."""
         for timer in self._timers.values():
             timer.cancel()
         self._timers.clear()

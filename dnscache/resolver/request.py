@@ -36,6 +36,8 @@ _DNSSEC_TYPES = (RRSIG, NSEC, NSEC3)
 
 
 class Answer(NamedTuple):
+    """What a reply says, apart from the parts that it echoes from the query."""
+
     rcode: int = NOERROR
     answers: Sequence[Record] = ()
     authority: Sequence[Record] = ()
@@ -45,28 +47,52 @@ class Answer(NamedTuple):
 
 
 class Request:
-    __slots__ = ("over_tcp", "packet", "query", "respond")
+    """A query and the way back to its client, who gets only the first reply.
 
-    def __init__(self, packet: bytes, query: Message, respond: Respond, over_tcp: bool) -> None:
+    As a context manager, it answers SERVFAIL if anything is raised before a reply has gone out.
+    """
+
+    __slots__ = ("_respond", "client", "over_tcp", "packet", "query")
+
+    def __init__(
+        self, packet: bytes, query: Message, respond: Respond, over_tcp: bool, client: str | None
+    ) -> None:
         self.packet = packet
         self.query = query
-        self.respond = respond
         self.over_tcp = over_tcp
+        self.client = client
+        self._respond: Respond | None = respond
+
+    def __enter__(self) -> "Request":
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None:
+            self.fail()
+
+    def respond(self, reply: bytes) -> None:
+        """Send these bytes."""
+        if respond := self._respond:
+            self._respond = None
+            respond(reply)
 
     def answer(self, answer: Answer) -> None:
+        """Send this answer, in the form that the query asks for."""
         self.respond(self.render(answer))
 
     def fail(self, rcode: int = SERVFAIL, extended_error: int | None = None) -> None:
+        """Send a reply with no records."""
         self.answer(Answer(rcode, extended_error=extended_error))
 
     def pass_on(self, reply: bytes, is_datagram: bool) -> None:
-        """The upstream's own bytes, unless they came over a connection and do not fit a datagram."""
+        """Send the upstream's own bytes, unless they came over a connection and do not fit a datagram."""
         if not is_datagram and len(reply) > self._limit(MAX_MESSAGE_SIZE):
             self.answer(Answer(reply[3] & RCODE, flags=TC))
         else:
             self.respond(self.packet[:2] + reply[2:])
 
     def render(self, answer: Answer, ttl_offsets: list[int] | None = None) -> bytes:
+        """The reply's bytes, truncated if they do not fit. `ttl_offsets` learns where the TTLs are."""
         rcode, answers, authority, ttl, flags, extended_error = answer
         query = self.query
         signatures = query.wants_signatures

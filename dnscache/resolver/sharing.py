@@ -12,44 +12,60 @@ from dnscache.wire.message import Message, Question
 
 
 class SharedStore(Protocol):
+    """Where the shared records are kept."""
+
     @property
     def is_available(self) -> bool: ...
 
     async def get(self, key: bytes) -> bytes | None:
-        """Within a few milliseconds, or None."""
+        """The record, or None if there is none or it does not come within a few milliseconds."""
         ...
 
     def merge(self, key: bytes, value: bytes) -> None:
-        """Written later, if at all."""
+        """Merge the record into the shared one, later and only if the store can be reached."""
         ...
 
 
 class Sharing:
+    """Decides which entries may cross between this machine and the others."""
+
     def __init__(self, shared: SharedStore, cache: Cache) -> None:
         self._shared = shared
         self._cache = cache
 
-    @property
-    def is_available(self) -> bool:
-        return self._shared.is_available
+    def may_have(self, question: Question) -> bool:
+        """Whether the shared cache is worth asking, and may be told the name."""
+        policy = self._cache.policy
+        is_shareable = policy.is_public(question.name) and policy.may_store_name(question.name)
+        return self._shared.is_available and is_shareable and policy.caches(question)
 
     async def get(self, question: Question) -> Entry | None:
-        """Checked by the rules that the store's records and the upstream's replies must pass."""
-        if not self._cache.policy.may_store_name(question.name):
-            return None
+        """Another machine's entry, if it passes the rules for our own records and for any reply."""
         entry = record.decode(question, await self._shared.get(keys.key_of(question)))
-        if entry is not None and not keys.is_address(question):
+        if entry is None or not self._may_cross(question, entry):
+            return None
+        if not keys.is_address(question):
             reply = Message(0, RA | NXDOMAIN * entry.nxdomain, [question], entry.answers, entry.authority)
-            checked = extract(question, reply, entry.learned_at)
-            entry = checked and replace(
+            if (checked := extract(question, reply, entry.learned_at)) is None:
+                return None
+            entry = replace(
                 entry, answers=checked.answers, authority=checked.authority, negative=checked.negative
             )
         return self._cache.policy.admit(question, entry)
 
     def offer(self, question: Question, entry: Entry) -> None:
+        """Publish an entry that was just learned from the upstream."""
+        policy = self._cache.policy
+        if not policy.is_public(question.name) or not self._may_cross(question, entry):
+            return
         if keys.is_address(question):
-            value = record.encode_addresses(question, entry, None)
+            value = record.encode_addresses(question, policy.for_storage(entry), None)
         else:
             value = record.encode_entry(replace(entry, rrsets=()))
         if value is not None:
             self._shared.merge(keys.key_of(question), value)
+
+    def _may_cross(self, question: Question, entry: Entry) -> bool:
+        policy = self._cache.policy
+        is_unchecked = policy.needs_validation(question) and entry.anchors != policy.anchors
+        return not (entry.is_unanswered or is_unchecked)

@@ -8,10 +8,10 @@ import signal
 import socket
 import traceback
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dnscache.background import Background
-from dnscache.cache.cache import Cache
 from dnscache.config.settings import Settings
 from dnscache.control.service import ControlSocket
 from dnscache.errors import UserError
@@ -20,6 +20,8 @@ from dnscache.privileges import find_user
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
+from dnscache.server.history import History
+from dnscache.server.identity import forget_identity
 from dnscache.server.live_admin import LiveAdmin
 from dnscache.server.opening import open_store
 from dnscache.server.tcp import TcpServer
@@ -34,17 +36,16 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("dnscache")
 
-_USES_PER_STEP, _USE_STEP = 20, 0.05
-_USE_IDLE = 0.5
-
 
 async def check(settings: Settings) -> None:
+    """Load all that the settings name, and start nothing. Raises UserError."""
     Wiring(settings, Stats(), (), None).upstreams.close()
     if settings.user:
         find_user(settings.user)
 
 
 async def serve(settings: Settings, inherited: list[socket.socket]) -> None:
+    """Run until SIGTERM or SIGINT. Sockets that systemd has passed on take the place of LISTEN."""
     os.umask(0o077)
     async with AsyncExitStack() as cleanup:
         await _Daemon(settings, cleanup).run(inherited)
@@ -60,9 +61,7 @@ class _Daemon:
         settings, cleanup, stats = self._settings, self._cleanup, Stats()
         loop = asyncio.get_running_loop()
         loop.set_exception_handler(_log_fault)
-        listening = inherited or [
-            own for address in settings.listen for own in sockets.bind_both(address, not settings.no_tcp)
-        ]
+        listening = inherited or sockets.bind_all(settings.listen, not settings.no_tcp)
         metrics_socket = settings.metrics and sockets.bind(settings.metrics, socket.SOCK_STREAM)
         if settings.events:
             from dnscache.formats.events.writer import EventWriter
@@ -77,12 +76,12 @@ class _Daemon:
             loop.add_signal_handler(number, event.set)
         events_file = self._events.descriptor if self._events else None
         store = await cleanup.enter_async_context(open_store(settings, stop, events_file))
-        dispatcher = wiring.make_dispatcher(store)
+        dispatcher = wiring.make_dispatcher(store, store.touch)
         admin = LiveAdmin(
             store, dispatcher, wiring.upstreams.servers.values(), wiring.hit_loop.name, wiring.shared
         )
         cleanup.push_async_callback(admin.close)
-        cleanup.callback(lambda: dispatcher.cache.record_uses(len(dispatcher.cache.used)))
+        cleanup.callback(dispatcher.cache.record_uses)
         cleanup.callback(dispatcher.close)
         tasks = Background()
         cleanup.push_async_callback(tasks.stop)
@@ -93,14 +92,19 @@ class _Daemon:
         await self._listen(listening, dispatcher, wiring)
         await self._start_control(admin, store)
         if metrics_socket and wiring.serve_metrics:
-            cleanup.callback((await wiring.serve_metrics(metrics_socket, admin.report)).close)
+            history = History(stats, wiring.router.default)
+            tasks.keep_running(history.run)
+            cleanup.callback((await wiring.serve_metrics(metrics_socket, admin.report, history)).close)
         if wiring.new_tor_control:
-            tasks.keep_running(wiring.new_tor_control(admin.forget_identity, admin.add_virtual_ranges).run)
+            on_newnym = partial(
+                forget_identity, dispatcher.abandon_lookups, admin, wiring.shared, wiring.upstreams
+            )
+            tasks.keep_running(wiring.new_tor_control(on_newnym, admin.add_virtual_ranges).run)
         if wiring.shared:
             tasks.keep_running(wiring.shared.run)
             await wiring.shared.first_attempt()
         tasks.keep_running(lambda: self._reload_on(reload, wiring, dispatcher))
-        tasks.keep_running(lambda: _record_uses(dispatcher.cache))
+        tasks.keep_running(lambda: dispatcher.cache.ready.report_uses(dispatcher.cache.record_use))
         tasks.keep_running(systemd.feed_watchdog)
 
         _calm_the_collector()
@@ -148,22 +152,15 @@ class _Daemon:
                     log.info("reloaded the local data: %d names", len(local))
 
 
-async def _record_uses(cache: Cache) -> None:
-    """At a bounded rate, so that keeping the order costs little however many hits there are."""
-    while True:
-        await asyncio.sleep(_USE_STEP if cache.used else _USE_IDLE)
-        cache.record_uses(_USES_PER_STEP)
-
-
 def _calm_the_collector() -> None:
-    """Each full collection stalls replies, and serving makes few cycles."""
+    """Run the garbage collector less often: a full run stalls replies, and serving makes few cycles."""
     gc.collect()
     gc.freeze()
     gc.set_threshold(5000, 10, 100)
 
 
 def _log_fault(_: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    """The kind of a bug and its place, but not its text, which could hold a name."""
+    """Log the kind of a bug and its place, but not its text, which could hold a name."""
     error = context.get("exception")
     if isinstance(error, OSError):
         log.warning("a system call failed: %s", error.strerror)

@@ -4,31 +4,28 @@ import socket
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 from dnscache.cache.cache import Cache, memory_for
+from dnscache.cache.local import LocalData
+from dnscache.cache.policy import Policy
 from dnscache.config.settings import Settings
 from dnscache.errors import needs_extra
 from dnscache.hits import loop as hits
+from dnscache.hits.ready import ReadyReplies
+from dnscache.resolver.build import ResolverOptions, build_dispatcher
 from dnscache.resolver.dispatcher import Dispatcher
-from dnscache.resolver.fetcher import Fetcher
-from dnscache.resolver.sharing import Sharing
 from dnscache.server.sockets import refuse_loop
 from dnscache.stats import Stats
 from dnscache.store.protocol import Store
 from dnscache.textfile import read_text
 from dnscache.transport.endpoint import Endpoint
 from dnscache.transport.protocol import Observer
-from dnscache.upstream.lookup import LookupStyle
 from dnscache.upstream.router import Router
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 
-if TYPE_CHECKING:
-    from dnscache.cache.local import LocalData
-
 
 class Wiring:
-    """Every optional import and every file read happens on construction, while the process may be root."""
+    """The daemon's parts. Files are read and extras imported on construction, before root is given up."""
 
     def __init__(
         self, settings: Settings, stats: Stats, listening: Sequence[socket.socket], observer: Observer | None
@@ -52,7 +49,9 @@ class Wiring:
             with needs_extra("dnssec", "--dnssec"):
                 from dnscache.dnssec.anchors import load_anchors
                 from dnscache.dnssec.validation.validator import Validator
-            self._new_validator = partial(Validator, load_anchors(settings.trust_anchor))
+            self._new_validator = partial(
+                Validator, load_anchors(settings.trust_anchor), insecure=settings.insecure
+            )
         if settings.shared_cache:
             with needs_extra("redis", "--shared-cache"):
                 from dnscache.store.redis import RedisStore
@@ -60,28 +59,34 @@ class Wiring:
                 settings.shared_cache, settings.shared_prefix, settings.shared_timeout, settings.dnssec
             )
 
-    def load_local_data(self) -> "LocalData | None":
+    def load_local_data(self) -> LocalData | None:
+        """Read the hosts and zone files, if there are any. This may run in a thread."""
         if not (self._settings.hosts or self._settings.zone):
             return None
         from dnscache.formats.local_files import load_local_data
 
         return load_local_data(self._settings.hosts, self._settings.zone)
 
-    def make_dispatcher(self, store: Store, clock: Callable[[], float] = time.time) -> Dispatcher:
+    def make_dispatcher(
+        self, store: Store, on_use: Callable[[bytes], None], clock: Callable[[], float] = time.time
+    ) -> Dispatcher:
+        """The resolver over this store. `on_use` is told the key of each record that clients use."""
         settings = self._settings
-        cache = Cache(store, settings.policy(), memory_for(settings.max_entries))
-        cache.ready.table = self.hit_loop.new_table()
-        style = LookupStyle.of(validating=settings.dnssec, wait_duplicates=settings.wait_duplicates)
-        fetcher = Fetcher(cache, self._router, self._stats, clock, settings.timeout, style)
-        if self._new_validator:
-            fetcher.validator = self._new_validator(fetcher.fetch_for_validator, clock)
-        if self.shared:
-            fetcher.sharing = Sharing(self.shared, cache)
-        dispatcher = Dispatcher(
-            fetcher, classes=settings.classes or None, prefetch=settings.prefetch, logs_names=settings.verbose
+        ready = ReadyReplies(self.hit_loop.new_table, settings.memory)
+        cache = Cache(store, _policy_of(settings), memory_for(settings.max_entries), ready, on_use)
+        options = ResolverOptions(
+            timeout=settings.timeout,
+            wait_duplicates=settings.wait_duplicates,
+            classes=settings.classes,
+            denied_names=settings.deny_names,
+            denied_types=settings.deny_types,
+            prefetch=settings.prefetch,
+            logs_names=settings.verbose,
         )
-        dispatcher.local, self._local = self._local, None
-        return dispatcher
+        local, self._local = self._local, None  # A reload must be able to free it.
+        return build_dispatcher(
+            cache, self.router, options, self._stats, clock, local, self._new_validator, self.shared
+        )
 
     def _open_upstreams(self, listening: Sequence[socket.socket], observer: Observer | None) -> None:
         settings = self._settings
@@ -91,10 +96,28 @@ class Wiring:
         datagram_sockets = [own for own in listening if own.type == socket.SOCK_DGRAM]
         self.upstreams = Upstreams(options, self._stats, observer, datagram_sockets)
         routes = {suffix: self.upstreams.pool(endpoints) for suffix, endpoints in settings.route}
-        self._router = Router(self.upstreams.pool(settings.upstream), routes)
+        self.router = Router(self.upstreams.pool(settings.upstream), routes)
         self.upstreams.check_circuits()
         own = [own.getsockname()[:2] for own in listening] or settings.listen
         direct = [server for server in self.upstreams.servers if server.scheme == "udp" or not settings.proxy]
         if settings.bootstrap:
             direct.append(Endpoint("udp", *settings.bootstrap))
         refuse_loop(list(own), [server for server in direct if server.scheme in ("udp", "tcp")])
+
+
+def _policy_of(settings: Settings) -> Policy:
+    return Policy(
+        min_ttl=settings.min_ttl,
+        max_ttl=settings.max_ttl,
+        neg_ttl=settings.neg_ttl,
+        stale_ttl=settings.stale_ttl,
+        max_stale=settings.max_stale,
+        gone_after=settings.gone_after,
+        cache_types=settings.cache_types,
+        keep_aliases=settings.keep_aliases,
+        no_cache_suffixes=tuple(item for item in settings.no_cache if isinstance(item, bytes)),
+        no_cache_networks=tuple(str(item) for item in settings.no_cache if not isinstance(item, bytes)),
+        deny_private=settings.deny_private,
+        private_suffixes=tuple(suffix for suffix, _ in settings.route),
+        is_shared=settings.shared_cache is not None,
+    )

@@ -1,7 +1,10 @@
+"""What the cache knows about one question."""
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
+from dnscache.wire.codes import SOA
 from dnscache.wire.message import Question, Record
 
 
@@ -26,17 +29,33 @@ class Entry:
     negative: bool = False  # `answers` may still hold the aliases that lead to the missing name.
     nxdomain: bool = False
     signed: bool = False  # Addresses only: the upstream has signatures for them.
-    agreed: bool = False  # Every circuit gave a negative answer, so one is enough from now on.
-    expired: bool = False  # Imported with no time stamp: stale whatever the TTL options say.
-    upstream_ad: bool = False
-    secure_until: int = 0  # Validated here; the first signature ends at this time.
+    agreed: bool = False  # Every circuit gave a negative answer, so asking one is enough from now on.
+    expired: bool = False  # It was imported with no time stamp, and is stale whatever the TTL options say.
+    upstream_ad: bool = False  # The upstream said that it had validated the answer.
+    secure_until: int = 0  # It was found secure here, and its first signature ends at this time.
+    anchors: int = 0  # The fingerprint of the trust anchors under which it was validated here, if it was.
     trust: int = Trust.ANSWER
     rrsets: Sequence[Question] = ()  # Messages only: the shared RRsets that make up `answers`.
+    whole: "Entry | None" = None  # Addresses only: the same answer with its aliases and signatures.
+    is_final: bool = False  # A denial that was proven, or repeated for long enough, to replace addresses.
+    is_unanswered: bool = False  # An empty answer that stands in for an AAAA lookup that has only failed.
+    denials: int = 0  # How often the zone has denied these addresses since they were learned.
+    first_denied_at: int = 0
+    seen_early_at: int = 0  # When the entry was first found with a time stamp in the future.
     # The rest is kept in memory alone.
-    question: Question | None = None  # One copy, for all that refer to it.
-    whole: "Entry | None" = None  # Signed addresses, with their aliases and signatures.
-    failures: int = 0  # Of refreshes, for the back-off.
-    retry_at: float = 0.0
+    failures: int = 0  # How many refreshes have failed in a row.
+    retry_at: float = 0.0  # No refresh starts before this time.
+    turn: int = 0  # Counts replies, so that the addresses take turns at being first.
+
+    @property
+    def is_bare_denial(self) -> bool:
+        """Whether it is negative and has no SOA. Tor denies in this way, even when its exit merely failed."""
+        return self.negative and all(record.type != SOA for record in self.authority)
+
+    @property
+    def lacks_signatures(self) -> bool:
+        """Whether the upstream has signatures for these addresses that were not kept with them."""
+        return self.signed and self.whole is None
 
     def supersedes(self, other: "Entry", now: float) -> bool:
         """Newer wins, and a time in the future is older than any."""

@@ -1,19 +1,24 @@
 """Entries as CBOR. Whatever has the wrong shape decodes to None: a bad record is a miss."""
 
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import cbor2
 
 from dnscache.store import keys
 from dnscache.store.entry import Entry
-from dnscache.wire.codes import AAAA, IN, SOA, A
+from dnscache.wire.codes import AAAA, CNAME, IN, RRSIG, SOA, A
 from dnscache.wire.message import Question, Record
 from dnscache.wire.names import is_name
-from dnscache.wire.scan import NAME_LAYOUTS, names_in, split_data
+from dnscache.wire.scan import NAME_LAYOUTS, names_in, signer_of, split_data
 
 ADDRESS_SIZES = {A: 4, AAAA: 16}
 _FAMILIES = {A: "a4", AAAA: "a6"}
-_FLAGS = ("nxdomain", "signed", "agreed", "expired", "upstream_ad")
+_FLAGS = ("nxdomain", "signed", "agreed", "expired", "upstream_ad", "is_final")
+_NUMBERS = ("secure_until", "anchors", "denials", "first_denied_at", "seen_early_at")
+_FACTS = attrgetter(*_FLAGS, *_NUMBERS)
+# This is no family, so that the original dnscache and release 1.0.0 do not take it for a real answer.
+_UNANSWERED = "a6_unanswered"
 _BAD_SHAPE = (KeyError, TypeError, ValueError)
 
 _T = TypeVar("_T")
@@ -33,10 +38,13 @@ def decode_map(value: bytes | None) -> dict[str, Any]:
 def decode_addresses(question: Question, value: bytes | None) -> Entry | None:
     """One family of an address record."""
     name, kind, _ = question
-    fields = decode_map(value).get(_FAMILIES[kind])
-    if fields is None:
-        return None
+    families = decode_map(value)
+    fields = families.get(_FAMILIES[kind])
     try:
+        if fields is None:
+            if kind != AAAA or _UNANSWERED not in families:
+                return None
+            return Entry(_number(families[_UNANSWERED], 63), 0, negative=True, is_unanswered=True)
         answers = [
             Record(name, kind, IN, _number(address["ttl"], 32), _typed(address["ip"], bytes))
             for address in _typed(fields["a"], list)
@@ -45,49 +53,59 @@ def decode_addresses(question: Question, value: bytes | None) -> Entry | None:
         if any(len(r.data) != ADDRESS_SIZES[kind] for r in answers) or any(r.type != SOA for r in authority):
             return None
         ttl = min([record.ttl for record in answers or authority], default=0)
-        return _with_facts(Entry(_number(fields["t"], 63), ttl, answers, authority, not answers), fields)
+        entry = _with_facts(Entry(_number(fields["t"], 63), ttl, answers, authority, not answers), fields)
+        if "chain" in fields:
+            entry.whole = _decode_whole(question, entry, fields)
+        return entry
     except _BAD_SHAPE:
         return None
 
 
 def encode_addresses(question: Question, entry: Entry | None, old_value: bytes | None) -> bytes | None:
     """The old record with one family replaced, or None if that leaves it empty."""
-    family = None
-    if entry is not None:
-        family = {"t": int(entry.learned_at), "a": [{"ttl": r.ttl, "ip": r.data} for r in entry.answers]}
-        if entry.authority:
-            family["soa"] = _encode_record(entry.authority[0])
-        _add_facts(family, entry)
     fields: dict[str, Any] = {"a4": None, "a6": None}
-    if old_value and decode_addresses(other_family(question), old_value):
+    other = decode_addresses(other_family(question), old_value) if old_value else None
+    if other is not None and not other.is_unanswered:
         fields |= {name: value for name, value in decode_map(old_value).items() if name in fields}
-    elif family is None:
+    elif entry is None:
         return None
-    fields[_FAMILIES[question.type]] = family
+    elif other is not None:
+        fields[_UNANSWERED] = int(other.learned_at)
+    fields[_FAMILIES[question.type]] = None
+    if entry is not None and entry.is_unanswered:
+        fields[_UNANSWERED] = int(entry.learned_at)
+    elif entry is not None:
+        fields[_FAMILIES[question.type]] = _encode_family(question, entry)
     return cbor2.dumps(fields)
 
 
 def other_family(question: Question) -> Question:
+    """The question for AAAA if this one is for A, and the reverse."""
     return Question(question.name, A + AAAA - question.type, IN)
 
 
 def merge(key: bytes, old_value: bytes | None, new_value: bytes, now: float) -> bytes | None:
-    """Two copies of one record as one: newer wins, per family, and addresses beat an empty answer."""
+    """Two copies of one record as one. In each family the newer wins, but addresses beat a mere denial."""
     merged = old_value
     for question in keys.questions_at(key):
         new, old = decode(question, new_value), decode(question, old_value)
         if new is None:
             continue
-        if old is not None and keys.is_address(question) and new.negative != old.negative:
-            wins = old.negative
-        else:
-            wins = old is None or not old.supersedes(new, now)
-        if wins:
+        if old is None or _replaces(question, new, old, now):
             merged = encode_addresses(question, new, merged) if keys.is_address(question) else new_value
     return merged
 
 
+def _replaces(question: Question, new: Entry, old: Entry, now: float) -> bool:
+    if new.is_unanswered != old.is_unanswered:
+        return old.is_unanswered
+    if keys.is_address(question) and new.negative != old.negative and not (new.is_final or old.is_final):
+        return old.negative
+    return not old.supersedes(new, now)
+
+
 def decode(question: Question, value: bytes | None) -> Entry | None:
+    """The entry for this question, of whatever kind its record is."""
     return decode_addresses(question, value) if keys.is_address(question) else decode_entry(question, value)
 
 
@@ -113,6 +131,7 @@ def decode_entry(question: Question, value: bytes | None) -> Entry | None:
 
 
 def encode_entry(entry: Entry) -> bytes:
+    """A message or an RRset. What is empty or false is left out."""
     optional = {
         "answers": [_encode_record(record) for record in entry.answers],
         "authority": [_encode_record(record) for record in entry.authority],
@@ -131,11 +150,15 @@ def names_mentioned(key: bytes, value: bytes) -> set[bytes]:
     for question in keys.questions_at(key):
         found.add(question.name)
         if entry := decode(question, value):
-            found.update(names_in((*entry.answers, *entry.authority)), (rrset.name for rrset in entry.rrsets))
+            found.update(rrset.name for rrset in entry.rrsets)
+            for part in filter(None, (entry, entry.whole)):
+                records = (*part.answers, *part.authority)
+                found.update(names_in(records), (signer_of(r) for r in records if r.type == RRSIG and r.data))
     return found
 
 
 def newest_time(key: bytes, value: bytes) -> int:
+    """When the newest answer in the record was learned."""
     entries = (decode(question, value) for question in keys.questions_at(key))
     return max((int(entry.learned_at) for entry in entries if entry), default=0)
 
@@ -149,20 +172,47 @@ def is_negative(key: bytes, value: bytes) -> bool:
     return not ((isinstance(a4, dict) and a4.get("a")) or (isinstance(a6, dict) and a6.get("a")))
 
 
+def _encode_family(question: Question, entry: Entry) -> dict[str, Any]:
+    family = {"t": int(entry.learned_at), "a": [{"ttl": r.ttl, "ip": r.data} for r in entry.answers]}
+    if entry.authority:
+        family["soa"] = _encode_record(entry.authority[0])
+    if whole := entry.whole:
+        family["chain"] = [_encode_record(r) for r in whole.answers if r.type != question.type]
+        family["proof"] = [_encode_record(r) for r in whole.authority]
+    _add_facts(family, entry)
+    return family
+
+
+def _decode_whole(question: Question, flat: Entry, fields: dict[str, Any]) -> Entry | None:
+    """The addresses are stored once, and are put back here at the end of their chain of aliases."""
+    try:
+        chain = [_decode_record(record, question) for record in fields["chain"]]
+        proof = [_decode_record(record, question) for record in fields["proof"]]
+    except _BAD_SHAPE:
+        return None
+    if any(record.type in ADDRESS_SIZES or not record.data for record in (*chain, *proof)):
+        return None
+    owner = next((record.data.lower() for record in reversed(chain) if record.type == CNAME), question.name)
+    signatures = [r for r in chain if r.type == RRSIG and int.from_bytes(r.data[:2]) == question.type]
+    aliases = [record for record in chain if record not in signatures]
+    answers = [*aliases, *(address._replace(name=owner) for address in flat.answers), *signatures]
+    return Entry(flat.learned_at, flat.ttl, answers, proof, flat.negative, flat.nxdomain)
+
+
 def _add_facts(fields: dict[str, Any], entry: Entry) -> None:
-    for flag in _FLAGS:
-        if getattr(entry, flag):
-            fields[flag] = True
-    if entry.secure_until:
-        fields["secure_until"] = entry.secure_until
+    """Only what is true or not zero, so that a plain answer is stored as the original dnscache does it."""
+    if any(facts := _FACTS(entry)):
+        fields |= {name: fact for name, fact in zip((*_FLAGS, *_NUMBERS), facts, strict=True) if fact}
 
 
 def _with_facts(entry: Entry, fields: dict[str, Any]) -> Entry:
-    for flag in fields.keys() & _FLAGS:
-        setattr(entry, flag, fields[flag] is True)
+    for name, fact in fields.items():
+        if name in _FLAGS:
+            setattr(entry, name, fact is True)
+        elif name in _NUMBERS:
+            setattr(entry, name, _number(fact, 63))
     entry.nxdomain &= entry.negative
-    if "secure_until" in fields:
-        entry.secure_until = _number(fields["secure_until"], 63)
+    entry.is_final &= entry.negative
     return entry
 
 

@@ -1,38 +1,46 @@
 """Get one query answered over a bad network: resend, hedge to other paths, and listen for late replies."""
 
 import asyncio
+import errno
 from typing import NamedTuple, Protocol
 
 from dnscache.stats import Stats
 from dnscache.transport.channel import LATEST_REPLY, Channel, Sent
-from dnscache.upstream.pool import Path, Pool
-from dnscache.wire.codes import NOTIMP, RCODE, REFUSED, SERVFAIL
-from dnscache.wire.message import Message
+from dnscache.upstream.pool import Path, Pool, Server
+from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, RCODE, REFUSED, SERVFAIL, A
+from dnscache.wire.message import Message, Question
 
 _MAX_ERRORS = 5  # Of connections. Their pauses add up to almost four seconds, enough for a restart.
 _FIRST_ERROR_PAUSE = 0.25
 _RESEND_GROWTH = 1.5
 _MAX_PAUSE = 4.0
+_MIN_PAUSE = 0.25  # Clients that repeat a question cannot make us send it more often than this.
+_NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
 class Reply(NamedTuple):
+    """A server's reply, and how it came."""
+
     packet: bytes
+    path: Path
     message: Message | None = None  # A forwarded reply is never parsed.
-    agreed: bool = False
+    agreed: bool = False  # Every circuit gave this negative answer.
     is_datagram: bool = False
 
 
 class Owner(Protocol):
+    """Whoever started an exchange, and is told how it goes."""
+
     def on_early_reply(self, reply: Reply) -> None:
-        """Good enough for those who wait, but not the last word."""
+        """Called with a reply that is good enough for those who wait, while a better one may follow."""
         ...
 
     def on_reply(self, reply: Reply) -> None:
-        """The last word. It can still come after `on_failure`."""
+        """Called once with the final reply, even if the exchange has already timed out."""
         ...
 
     def on_failure(self, reply: Reply | None) -> None:
-        """With the last bad reply, if there was any."""
+        """Called once when the exchange stops trying, with the last bad reply if there was any."""
         ...
 
 
@@ -63,34 +71,55 @@ class Attempt:
         self.is_plain = False
 
     def on_reply(self, reply: bytes) -> None:
-        exchange, path = self.exchange, self.path
+        """Called by the channel for each reply that matches."""
+        exchange = self.exchange
         was_open, self.is_open = self.is_open, False
         if was_open:
-            now = exchange.loop.time()
-            path.server.note_reply(now)
-            if reply[3] & RCODE in (SERVFAIL, REFUSED):
-                path.note_strike(self.sent_at, now)
-            elif reply[3] & RCODE != NOTIMP:  # No ill health, but too quick to be a measure.
-                path.note_success(now - self.sent_at)
-                exchange.stats.note_latency(now - self.sent_at)
+            self._note_health(reply[3] & RCODE)
         if not exchange.is_closed:
             exchange.judge(self, reply, is_duplicate=not was_open)
 
     def on_error(self, error: OSError) -> None:
-        if self.is_open and not self.over_tcp:
+        """Called by the channel when this copy cannot be delivered."""
+        if not self.is_open:
+            return
+        is_unreachable = isinstance(error, ConnectionRefusedError) or error.errno in _NO_ROUTE
+        if not self.over_tcp:  # Tor has no TCP, and is none the worse for it.
+            now = self.exchange.loop.time()
             self.path.server.last_error = error
-            self.path.note_strike(self.sent_at, self.exchange.loop.time())
-        if self.is_open and self.exchange.is_trying:
-            self.exchange.on_error(self)
+            self.path.note_strike(self.sent_at, now)
+            if is_unreachable:
+                self.path.server.note_unreachable(now)
+        if self.exchange.is_trying:
+            self.exchange.on_error(self, is_unreachable)
+
+    def _note_health(self, rcode: int) -> None:
+        """NOTIMP and late errors are no sign of health: Tor sends both while it has no network."""
+        exchange, path = self.exchange, self.path
+        server, now = path.server, exchange.loop.time()
+        _, kind, cls = exchange.question
+        is_answer = rcode in (NOERROR, NXDOMAIN)
+        if kind not in (A, AAAA) and cls == IN and exchange.may_repeat and (is_answer or rcode == NOTIMP):
+            server.note_type(kind, is_refused=not is_answer)
+        if is_answer or server.is_unreachable or (rcode != NOTIMP and exchange.is_trying):
+            server.note_reply(now)
+        if rcode in (SERVFAIL, REFUSED):
+            path.note_strike(self.sent_at, now)
+        elif rcode != NOTIMP:
+            path.note_success(now - self.sent_at)
+            exchange.stats.note_latency(now - self.sent_at)
 
 
 class Exchange:
-    """Subclasses say what a reply is worth."""
+    """Sends one query, again and on other paths as needed. Subclasses say what a reply is worth."""
 
     may_repeat = True
 
-    def __init__(self, pool: Pool, query: bytes, owner: Owner, stats: Stats, is_urgent: bool = True) -> None:
+    def __init__(
+        self, pool: Pool, question: Question, query: bytes, owner: Owner, stats: Stats, is_urgent: bool = True
+    ) -> None:
         self.loop = asyncio.get_running_loop()
+        self.question = question
         self.stats = stats
         self.is_trying = True
         self.is_closed = False
@@ -106,16 +135,31 @@ class Exchange:
         self._started_at = self._deadline = 0.0
 
     def start(self, timeout: float) -> None:
+        """Send the query. The owner is never called before this returns."""
         self._started_at = now = self.loop.time()
         self._deadline = now + timeout
         first = self._paths[0]
         self._send(first)
-        if len(self._paths) > 1 and self.may_repeat and (probe := self._pool.due_for_probe(now)):
-            self._send(probe)
-            self._attempts.reverse()
+        if len(self._paths) > 1 and self.may_repeat:
+            self._probe_others(now)
         self._wait_for(first)
 
+    def send_again(self) -> bool:
+        """A client has asked again, so give the server another chance now. Says whether a copy went out."""
+        is_due = self.is_trying and self.loop.time() - self._attempts[-1].sent_at >= _MIN_PAUSE
+        if is_due and self.may_repeat and (free := self._free_paths()):
+            self._send_and_wait(self._least_tried(free))
+            return True
+        return False
+
+    def note_timeout(self) -> None:
+        """Tell the servers that were asked that a client has waited for them in vain."""
+        for server in {attempt.path.server for attempt in self._attempts}:
+            if not server.is_unreachable or self._is_waiting_for(server):
+                server.note_timeout(self.question, self._started_at, self.loop.time())
+
     def close(self) -> None:
+        """Stop for good. The owner hears nothing more."""
         if self.is_closed:
             return
         self.is_trying, self.is_closed = False, True
@@ -123,23 +167,35 @@ class Exchange:
             self._timer.cancel()
         for attempt in self._attempts:
             attempt.sent.release()
-        # These point back here, and cycles would pile up until a full collection.
+        # These point back here, and cycles would pile up until a full garbage collection.
         self._attempts, self._owner = [], _NOBODY
 
     def judge(self, attempt: Attempt, packet: bytes, is_duplicate: bool) -> None:
+        """Decide what to do about a reply: finish, try elsewhere, or go on waiting."""
         raise NotImplementedError
 
-    def on_error(self, attempt: Attempt) -> None:
-        if attempt.over_tcp or not attempt.path.channel.is_lossy:
+    def on_error(self, attempt: Attempt, is_unreachable: bool) -> None:
+        """A copy was not delivered. Try another path, try again soon, or give up."""
+        if is_unreachable or attempt.over_tcp or not attempt.path.channel.is_lossy:
             attempt.is_open = False
             self._errors += 1
         if self.may_repeat and (untried := self._untried()):
             self._send_and_wait(untried[0])
         elif not attempt.is_open and not self._is_waiting():
-            if self._errors >= _MAX_ERRORS or attempt.over_tcp or not self.may_repeat:
+            if is_unreachable or self._errors >= _MAX_ERRORS or attempt.over_tcp or not self.may_repeat:
                 self._give_up()
             else:
                 self._wake_after(_FIRST_ERROR_PAUSE * 2 ** (self._errors - 1))
+
+    def _probe_others(self, now: float) -> None:
+        """Send copies to the paths that should show how they do now."""
+        if self.is_urgent and self._pool.is_down:  # Any server may be the first to come back.
+            for path in self._paths:
+                if all(attempt.path.server is not path.server for attempt in self._attempts):
+                    self._send(path)
+        if (probe := self._pool.due_for_probe(now)) and probe is not self._paths[0]:
+            self._send(probe)
+        self._attempts.reverse()
 
     def _send(self, path: Path, over_tcp: bool = False) -> Attempt:
         path.last_sent_at = now = self.loop.time()
@@ -162,7 +218,7 @@ class Exchange:
             self._wake_after(path.hedge_delay())
         else:
             rounds = (len(self._attempts) - 1) // len(self._paths)
-            pause = path.resend_delay() * _RESEND_GROWTH ** min(rounds, 8) * (1 if self.is_urgent else 2)
+            pause = path.slow_reply_time() * _RESEND_GROWTH ** min(rounds, 8) * (1 if self.is_urgent else 2)
             self._wake_after(min(pause, _MAX_PAUSE))
 
     def _wake_after(self, seconds: float) -> None:
@@ -175,13 +231,15 @@ class Exchange:
             self._timer = self.loop.call_at(self._deadline, self._give_up)
 
     def _on_overdue(self) -> None:
-        # A connection delivers or fails, so a second copy on it would add nothing.
-        busy = {a.path for a in self._attempts if a.is_open and (a.over_tcp or not a.path.channel.is_lossy)}
-        free = [path for path in self._paths if path not in busy]
-        if free and self.may_repeat:
+        if self.may_repeat and (free := self._free_paths()):
             self._send_and_wait(self._least_tried(free))
         else:
             self._wake_after(_MAX_PAUSE)
+
+    def _free_paths(self) -> list[Path]:
+        """A connection delivers or fails, so a second copy on it would add nothing."""
+        busy = {a.path for a in self._attempts if a.is_open and (a.over_tcp or not a.path.channel.is_lossy)}
+        return [path for path in self._paths if path not in busy]
 
     def _least_tried(self, paths: list[Path]) -> Path:
         return min(paths, key=lambda path: sum(attempt.path is path for attempt in self._attempts))
@@ -194,6 +252,9 @@ class Exchange:
         latest = {attempt.path: attempt for attempt in self._attempts}
         return any(attempt.is_open for attempt in latest.values())
 
+    def _is_waiting_for(self, server: Server) -> bool:
+        return next(attempt for attempt in reversed(self._attempts) if attempt.path.server is server).is_open
+
     def _leave_server(self, attempt: Attempt, refusal: Reply) -> None:
         """This server does not do such queries. Only another can help."""
         self._bad_reply = refusal
@@ -205,8 +266,9 @@ class Exchange:
 
     def _finish(self, winner: Attempt, reply: Reply) -> None:
         for attempt in self._attempts:
-            had_its_chance = attempt.sent_at < winner.sent_at or attempt.path.is_demoted
-            if attempt.is_open and had_its_chance and attempt.path is not winner.path:
+            if not attempt.is_open or attempt.path is winner.path:
+                continue
+            if attempt.sent_at < winner.sent_at or attempt.path.is_demoted:  # It has had its chance.
                 attempt.path.note_strike(attempt.sent_at, self.loop.time())
         owner = self._owner
         self.close()
@@ -215,8 +277,7 @@ class Exchange:
     def _give_up(self) -> None:
         self.is_trying, owner = False, self._owner
         self.stats.upstream_failures += 1
-        for server in {attempt.path.server for attempt in self._attempts}:
-            server.note_silence(self._started_at)
+        self.note_timeout()
         if self._timer:
             self._timer.cancel()
         if any(attempt.is_open for attempt in self._attempts):

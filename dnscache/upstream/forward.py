@@ -3,22 +3,31 @@
 from dnscache.stats import Stats
 from dnscache.upstream.exchange import Attempt, Exchange, Owner, Reply
 from dnscache.upstream.pool import Pool
-from dnscache.wire.codes import NOTIMP, OPCODE, RCODE, REFUSED, SERVFAIL, TC
+from dnscache.wire.codes import NOTIMP, RCODE, REFUSED, SERVFAIL
+from dnscache.wire.message import Question
+from dnscache.wire.scan import is_standard_query, is_truncated
 
 
 class Forward(Exchange):
-    def __init__(self, pool: Pool, query: bytes, owner: Owner, stats: Stats, wants_whole: bool) -> None:
-        """`wants_whole`: the client is on TCP, so it cannot follow up on a truncated reply itself."""
-        super().__init__(pool, query, owner, stats)
+    """Changes only the ID of the query, and does not parse the reply."""
+
+    def __init__(
+        self, pool: Pool, question: Question, query: bytes, owner: Owner, stats: Stats, wants_whole: bool
+    ) -> None:
+        """`wants_whole` says that the client is on TCP, and cannot follow up on a truncated reply itself."""
+        super().__init__(pool, question, query, owner, stats)
         self._wants_whole = wants_whole
-        self.may_repeat = not query[2] << 8 & OPCODE  # An update must not be applied twice.
+        self.may_repeat = is_standard_query(query)  # An update must not be applied twice.
 
     def judge(self, attempt: Attempt, packet: bytes, is_duplicate: bool) -> None:
+        """Pass on the first reply that is no failure, or else the last one."""
         if is_duplicate:
             return
-        reply = Reply(packet, is_datagram=attempt.path.channel.is_lossy and not attempt.over_tcp)
+        reply = Reply(
+            packet, attempt.path, is_datagram=attempt.path.channel.is_lossy and not attempt.over_tcp
+        )
         rcode = packet[3] & RCODE
-        if packet[2] << 8 & TC and self._wants_whole and attempt.path.server.tcp and not attempt.over_tcp:
+        if is_truncated(packet) and self._wants_whole and attempt.path.server.tcp and not attempt.over_tcp:
             self._bad_reply = reply
             self._send_and_wait(attempt.path, over_tcp=True)
         elif rcode == NOTIMP:

@@ -6,61 +6,50 @@ import struct
 from dataclasses import dataclass
 
 from dnscache.stats import Stats
+from dnscache.tor import rules
 from dnscache.upstream.exchange import Attempt, Exchange, Owner, Reply
-from dnscache.upstream.pool import Path, Pool
+from dnscache.upstream.pool import Path, Pool, Server
 from dnscache.wire.build import pack_edns
-from dnscache.wire.codes import (
-    AAAA,
-    AD,
-    CD,
-    DO,
-    EDNS_UDP_SIZE,
-    FORMERR,
-    IN,
-    NOERROR,
-    NOTIMP,
-    NXDOMAIN,
-    RD,
-    SOA,
-    TC,
-    A,
-)  # fmt: skip
+from dnscache.wire.codes import DO, EDNS_UDP_SIZE, FORMERR, NOERROR, NOTIMP, NXDOMAIN, PTR, RD, A
 from dnscache.wire.message import Edns, Message, Question
-from dnscache.wire.scan import WireError, parse
+from dnscache.wire.scan import WireError, is_truncated, parse
 
 _HEADER = struct.Struct("!2sH8s").pack
 _PAIR = struct.Struct("!HH").pack
 _ONE_QUESTION_AND_OPT = b"\0\1\0\0\0\0\0\1"
 _MAX_BAD_REPLIES = 3
 _REMEMBER_NO_EDNS = 600.0
+# One answer to a copy without EDNS may be luck, as when the network has just come up.
+_ANSWERS_TO_DROP_EDNS = 2
+_WAIT_FOR_EDNS_ON_CONNECTION = 4.0
 
 
 @dataclass(frozen=True)
 class LookupStyle:
+    """What our own queries look like."""
+
     flags: int = RD
     opt: bytes = pack_edns(Edns(EDNS_UDP_SIZE, DO))
     wait_duplicates: float = 0.0
-
-    @classmethod
-    def of(cls, *, validating: bool, wait_duplicates: float) -> "LookupStyle":
-        # A validator wants bogus data too, to say why it is bogus (RFC 6840 section 5.9).
-        return cls(RD | CD | AD if validating else RD, wait_duplicates=wait_duplicates)
+    needs_edns: bool = False  # Signatures come only with EDNS, so a validator can never do without.
 
 
 class Lookup(Exchange):
+    """Parses each reply, and goes on asking after a failure, a truncation or a doubtful denial."""
+
     def __init__(
         self, pool: Pool, question: Question, style: LookupStyle, owner: Owner, stats: Stats, is_urgent: bool
     ) -> None:
         name, kind, cls = question
-        header = _HEADER(os.urandom(2), style.flags, _ONE_QUESTION_AND_OPT)
-        super().__init__(pool, header + name + _PAIR(kind, cls) + style.opt, owner, stats, is_urgent)
-        self._question = question
+        query = _HEADER(os.urandom(2), style.flags, _ONE_QUESTION_AND_OPT) + name + _PAIR(kind, cls)
+        super().__init__(pool, question, query + style.opt, owner, stats, is_urgent)
         self._style = style
         self._bad_replies = 0
+        self._rejects_edns: tuple[Server, ...] = ()  # These have said FORMERR to this query.
         self._is_settled = False
-        self._doubtful: tuple[Attempt, Reply] | None = None
+        self._doubtful: tuple[Attempt, Reply] | None = None  # A denial that waits for second opinions.
         self._denied_by: tuple[Path, ...] = ()
-        self._chosen: tuple[Attempt, Reply] | None = None
+        self._chosen: tuple[Attempt, Reply] | None = None  # An answer that waits for its duplicates.
 
     def ask_one_circuit(self) -> None:
         """The circuits have agreed on a negative. Any one may be asked, so a change is found in time."""
@@ -76,13 +65,15 @@ class Lookup(Exchange):
             self._finish(*held)
 
     def close(self) -> None:
+        """Stop for good. The owner hears nothing more."""
         super().close()
         self._doubtful = self._chosen = None
 
     def judge(self, attempt: Attempt, packet: bytes, is_duplicate: bool) -> None:
+        """Accept NOERROR and NXDOMAIN, and ask again in some way after anything else."""
         if self._chosen and attempt is not self._chosen[0]:
             return
-        if packet[2] << 8 & TC:
+        if is_truncated(packet):
             if not is_duplicate:
                 self._on_truncated(attempt)
             return
@@ -92,15 +83,16 @@ class Lookup(Exchange):
             if not is_duplicate:
                 self._on_bad_reply(None)
             return
-        reply, rcode = Reply(packet, message), message.rcode
+        reply, rcode = Reply(packet, attempt.path, message), message.rcode
         if rcode in (NOERROR, NXDOMAIN):
-            if attempt.is_plain and not self._is_plain(attempt.path):
-                attempt.path.server.no_edns_until = self.loop.time() + _REMEMBER_NO_EDNS
+            self._note_edns(attempt)
+            if self.question.type == PTR:
+                rules.mend_reverse_owner(self.question, message)
             self._on_good_reply(attempt, reply, message)
         elif is_duplicate:
             return
-        elif rcode == FORMERR and not attempt.is_plain and self.is_trying:
-            self._query = _without_opt(self._query, self._style)
+        elif rcode == FORMERR and not attempt.is_plain and self.is_trying and not self._style.needs_edns:
+            self._rejects_edns += (attempt.path.server,)
             self._send_and_wait(attempt.path, attempt.over_tcp)
         elif rcode == NOTIMP and not self._doubtful:
             self._leave_server(attempt, reply)
@@ -108,12 +100,39 @@ class Lookup(Exchange):
             self._on_bad_reply(reply)
 
     def _query_for(self, attempt: Attempt) -> bytes:
-        query = _without_opt(self._query, self._style) if self._is_plain(attempt.path) else self._query
-        attempt.is_plain = not query[11]
-        return query
+        attempt.is_plain = not self._style.needs_edns and self._should_drop_edns(attempt)
+        if attempt.is_plain:  # It counts no additional record, and ends before the OPT.
+            return self._query[:11] + b"\0" + self._query[12 : -len(self._style.opt)]
+        return self._query
 
-    def _is_plain(self, path: Path) -> bool:
-        return path.last_sent_at < path.server.no_edns_until
+    def _should_drop_edns(self, attempt: Attempt) -> bool:
+        server = attempt.path.server
+        if attempt.sent_at < server.no_edns_until or server in self._rejects_edns:
+            return True
+        if server.has_answered_edns:
+            return False
+        # Some servers drop a query with EDNS in silence, so every second copy goes without.
+        earlier = [other for other in self._attempts if other.path is attempt.path]
+        return bool(earlier) and earlier[-1].is_plain == attempt.over_tcp
+
+    def _note_edns(self, attempt: Attempt) -> None:
+        """Remember whether the server that answered this copy understands EDNS."""
+        server = attempt.path.server
+        if not attempt.is_plain:
+            server.has_answered_edns = True
+        elif attempt.sent_at >= server.no_edns_until and not server.has_answered_edns:
+            server.answers_without_edns += 1
+            if server.answers_without_edns >= _ANSWERS_TO_DROP_EDNS or server in self._rejects_edns:
+                server.no_edns_until = self.loop.time() + _REMEMBER_NO_EDNS
+
+    def _free_paths(self) -> list[Path]:
+        """A connection that is still waiting is worth one more copy, if that one goes without EDNS."""
+        free = super()._free_paths()
+        if free or self._style.needs_edns or any(attempt.is_plain for attempt in self._attempts):
+            return free
+        if self.loop.time() - self._started_at < _WAIT_FOR_EDNS_ON_CONNECTION:
+            return []
+        return [path for path in self._paths if not (path.server.has_answered_edns or path.channel.is_lossy)]
 
     def _on_truncated(self, attempt: Attempt) -> None:
         if attempt.over_tcp or not attempt.path.server.tcp:
@@ -132,7 +151,8 @@ class Lookup(Exchange):
             self._give_up()
 
     def _on_good_reply(self, attempt: Attempt, reply: Reply, message: Message) -> None:
-        if len(attempt.path.server.paths) > 1 and not self._chosen and self._is_doubtful(message):
+        has_other_circuits = len(attempt.path.server.paths) > 1
+        if has_other_circuits and not self._chosen and rules.is_doubtful_denial(self.question, message):
             if self._is_settled:
                 reply = reply._replace(agreed=True)
             elif self.is_trying and (agreed := self._ask_other_circuits(attempt, reply, message)):
@@ -148,30 +168,26 @@ class Lookup(Exchange):
         self._chosen = attempt, reply
         self._owner.on_early_reply(reply)
 
-    def _is_doubtful(self, message: Message) -> bool:
-        """An exit with no IPv6, or with a passing fault, denies an address just as for a missing one."""
-        _, kind, cls = self._question
-        if kind not in (A, AAAA) or cls != IN or any(record.type == kind for record in message.answers):
-            return False
-        return all(record.type != SOA for record in message.authority)
-
     def _ask_other_circuits(self, attempt: Attempt, reply: Reply, message: Message) -> Reply | None:
-        """The negative answer, once all circuits have given it."""
+        """Get second opinions on a denial. Returns the denial once all circuits have given it."""
         if self._doubtful is None or message.rcode == NOERROR:  # Empty beats NXDOMAIN: it claims less.
             self._doubtful = attempt, reply
         self._denied_by += (attempt.path,)
         server = attempt.path.server
-        self._paths = [path for path in server.paths if path not in self._denied_by]
+        self._paths = [
+            path for path in self._pool.paths if path.server is server and path not in self._denied_by
+        ]
         if not self._paths:
             return self._doubtful[1]._replace(agreed=True)
         due = [other.path for other in self._attempts if other.is_open]
         idle = [path for path in self._paths if path not in due]
-        # An AAAA client has its A answer to go on with. Only a waiting client is worth asking all at once.
-        is_waited_for = self.is_urgent and self._question.type == A
-        self.is_urgent = is_waited_for
-        for path in idle if is_waited_for else idle[: len(idle) == len(self._paths)]:
-            self._send_and_wait(path)
-        if not is_waited_for:
+        self.is_urgent &= self.question.type == A  # An AAAA client has its A answer to go on with.
+        if self.is_urgent:  # A client waits, so all the circuits are asked at once.
+            for path in idle:
+                self._send_and_wait(path)
+        else:  # Nobody waits, so they are asked one after the other.
+            if idle == self._paths:
+                self._send_and_wait(idle[0])
             self._owner.on_early_reply(self._doubtful[1])
         return None
 
@@ -180,15 +196,12 @@ class Lookup(Exchange):
             self._owner.on_early_reply(self._doubtful[1])
         super()._on_overdue()
 
-    def on_error(self, attempt: Attempt) -> None:
+    def on_error(self, attempt: Attempt, is_unreachable: bool) -> None:
+        """An error no longer matters once an answer has been chosen."""
         if not self._chosen:
-            super().on_error(attempt)
+            super().on_error(attempt, is_unreachable)
 
     def _give_up(self) -> None:
         self.settle()
         if not self.is_closed:
             super()._give_up()
-
-
-def _without_opt(query: bytes, style: LookupStyle) -> bytes:
-    return query[:11] + b"\0" + query[12 : -len(style.opt)] if query[11] else query

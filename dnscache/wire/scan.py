@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Iterator
 
-from dnscache.wire.codes import HEADER_SIZE, OPT, RRSIG, TYPES
+from dnscache.wire.codes import HEADER_SIZE, OPCODE, OPT, QR, RRSIG, TC, TYPES
 from dnscache.wire.message import Edns, Message, Question, Record
 from dnscache.wire.names import MAX_NAME_SIZE, ROOT
 
@@ -63,6 +63,21 @@ def parse_questions(packet: bytes) -> tuple[list[Question], int]:
         return _read_questions(packet, _HEADER(packet)[2])
     except (IndexError, struct.error):
         raise WireError("the message is cut short") from None
+
+
+def is_response(packet: bytes) -> bool:
+    """Whether the packet has a whole header with the QR bit set."""
+    return len(packet) >= HEADER_SIZE and bool(packet[2] << 8 & QR)
+
+
+def is_truncated(packet: bytes) -> bool:
+    """Whether the TC bit is set in the header."""
+    return bool(packet[2] << 8 & TC)
+
+
+def is_standard_query(packet: bytes) -> bool:
+    """Whether the opcode in the header is QUERY, and not UPDATE or NOTIFY, say."""
+    return not packet[2] << 8 & OPCODE
 
 
 def is_reply_to(reply: bytes, query: bytes) -> bool:
@@ -137,6 +152,11 @@ def names_in(records: Iterable[Record]) -> Iterator[bytes]:
         if data and kind in NAME_LAYOUTS and kind != RRSIG:
             pieces = zip(NAME_LAYOUTS[kind], split_data(data, 0, len(data), NAME_LAYOUTS[kind]), strict=False)
             yield from (piece.lower() for item, piece in pieces if item == NAME)
+
+
+def signer_of(signature: Record) -> bytes:
+    """The name of the zone that made an RRSIG record, in lower case."""
+    return split_data(signature.data, 0, len(signature.data), NAME_LAYOUTS[RRSIG])[1].lower()
 
 
 def _read_questions(packet: bytes, count: int) -> tuple[list[Question], int]:

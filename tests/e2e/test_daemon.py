@@ -99,7 +99,7 @@ def test_delete_forgets_names_before_the_start(serve, upstream):
         ("127.0.0.1:0 tls://dns.test", "--bootstrap"),
         ("127.0.0.1:0 192.0.2.1 --circuits 3", "--circuits needs Tor"),
         ("127.0.0.1:0 127.0.0.1:9 --user no-such-user", "there is no user"),
-        ("127.0.0.1:0 127.0.0.1:9 --min-tll 5", "unrecognized arguments: --min-tll"),
+        ("127.0.0.1:0 127.0.0.1:9 --min-tll 5", "did you mean --min-ttl?"),
         ("127.0.0.1:0", "missing DB"),
         ("exprot", "neither a command nor an address"),
     ],

@@ -2,13 +2,14 @@
 
 import asyncio
 
+import cbor2
 import dns.edns
 import dns.flags
 import pytest
 
 from dnscache.server import tcp
 from tests.support.upstream import address, in_turn, says, silence
-from tests.support.world import Reply, query
+from tests.support.world import EPOCH, Reply, query
 
 IP = "198.51.100.1"
 SIGNATURE = "RRSIG {} 13 2 60 20300101000000 20200101000000 1 test. AAAA"
@@ -41,9 +42,9 @@ def test_an_unknown_edns_version_gets_badvers(start):
     assert (reply.rcode, reply.message.edns, reply.data) == ("BADVERS", 0, [])
 
 
-def test_only_rd_and_cd_are_echoed(start):
+def test_only_rd_and_cd_are_echoed_and_ad_goes_to_those_who_set_it(start):
     world = start(address(IP, flags="AA AD"))
-    for flags, expected in [(0x07F0, 0x8190), (0, 0x8080)] * 3:
+    for flags, expected in [(0x07F0, 0x81B0), (0, 0x8080)] * 3:
         message = query("a.test")
         message.flags = flags
         assert world.ask(message).message.flags == expected
@@ -76,27 +77,27 @@ def test_signatures_go_to_do_clients_alone_fresh_or_stale(start):
         plain, signed = world.ask("a.test"), world.ask("a.test", want_dnssec=True)
         assert (plain.types, plain.ttl) == (["A"], ttl)
         assert (signed.types, signed.ttl, signed.waited) == (["CNAME", "RRSIG", "A", "RRSIG"], ttl, 0)
-    assert b"b.test" not in b"".join([*world.store, *world.store.values()])
 
 
-def test_signatures_are_fetched_again_after_a_restart(start):
-    world = start(SIGNED)
-    world.ask("a.test")
-    world.restart()
-    assert world.ask("a.test").types == ["A"]
-    assert len(world.upstream.asked) == 1
-    assert world.ask("a.test", want_dnssec=True).types.count("RRSIG") == 2
-
-
-@pytest.mark.parametrize("pause", [0, 10])
-def test_with_no_upstream_a_do_client_still_gets_the_addresses(start, pause):
+@pytest.mark.parametrize("pause", [0, 100])
+def test_signatures_survive_a_restart(start, pause):
     world = start(in_turn(SIGNED, silence))
-    world.ask("a.test")
-    world.restart()
-    first = world.ask("a.test", want_dnssec=True)
+    before = world.ask("a.test", want_dnssec=True)
     world.wait(pause)
-    later = world.ask("a.test", want_dnssec=True)
-    assert (first.data, first.waited, later.data, later.waited) == ([IP], 1.8, [IP], 0)
+    world.restart()
+    after = world.ask("a.test", want_dnssec=True)
+    assert (after.message.answer, after.waited) == (before.message.answer, 0)
+    assert world.ask("a.test").types == ["A"]
+
+
+def test_addresses_stored_without_their_signatures_are_served_while_those_are_fetched(start):
+    world = start(SIGNED)
+    family = {"t": EPOCH, "a": [{"ttl": 60, "ip": bytes([198, 51, 100, 1])}], "signed": True}
+    world.store[b"a.test"] = cbor2.dumps({"a4": family, "a6": None})
+    first = world.ask("a.test", want_dnssec=True)
+    assert (first.data, first.ttl, first.waited) == ([IP], 0, 0)
+    world.wait(1)
+    assert world.ask("a.test", want_dnssec=True).types.count("RRSIG") == 2
 
 
 def test_do_queries_are_cached_where_there_are_no_signatures(start):

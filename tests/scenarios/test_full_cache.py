@@ -177,10 +177,10 @@ def test_a_negative_lasts_as_its_soa_says_and_replaces_the_records(start, rcode)
     assert (reply.rcode, reply.data, reply.ttl, len(world.upstream.asked)) == (rcode, [], 800, 2)
 
 
-@pytest.mark.parametrize("rcode", ["NOERROR", "NXDOMAIN", "NOTIMP", "REFUSED"])
-def test_a_negative_with_no_soa_is_passed_on_and_not_kept(start, rcode):
-    world = start(says(rcode=rcode), *ALL)
-    assert (world.ask("a.test", "MX").rcode, world.store) == (rcode, {})
+@pytest.mark.parametrize("rcode", ["NOTIMP", "REFUSED"])
+def test_an_error_is_passed_on_and_not_kept(start, rcode):
+    world = start(in_turn(*[says(rcode=rcode)] * (1 if rcode == "NOTIMP" else 3), mx("m.test")), *ALL)
+    assert [world.ask("a.test", "MX").rcode for _ in range(2)] == [rcode, "NOERROR"]
 
 
 def test_any_transfers_signed_queries_and_truncated_replies_are_never_cached(start):

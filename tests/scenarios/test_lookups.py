@@ -76,7 +76,11 @@ def test_a_late_reply_to_any_copy_is_learned(start, mode, copy):
 
 def test_a_late_reply_serves_those_who_asked_again(start):
     world = start(in_turn(address(IP, after=12), silence))
-    world.ask("a.test")
+    first = world.send("a.test")
+    world.wait(0.1)
+    world.upstream.behaviour = lambda asked: [] if asked.name == "a.test" else address(IP)(asked)
+    world.ask("other.test")
+    assert first.reply().rcode == "SERVFAIL"
     reply = world.ask("a.test")
     assert (reply.data, reply.waited) == ([IP], 2)
 

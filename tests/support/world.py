@@ -25,8 +25,11 @@ EPOCH = 1_800_000_000
 
 class _JumpingSelector(selectors.DefaultSelector):
     now = 0.0
+    threads_at_work = 0
 
     def select(self, timeout=None):
+        if self.threads_at_work and timeout != 0:  # A thread takes no time on this clock, however slow it is.
+            return super().select(1)
         # A moment of real time, for a kernel that delivers a loopback packet a little later.
         events = super().select(0 if timeout == 0 else 0.001)
         if not events and timeout:
@@ -40,6 +43,15 @@ class FakeTimeLoop(asyncio.SelectorEventLoop):
 
     def time(self):
         return self._selector.now
+
+    def run_in_executor(self, *arguments):
+        def on_done(_):
+            self._selector.threads_at_work -= 1
+
+        self._selector.threads_at_work += 1
+        future = super().run_in_executor(*arguments)
+        future.add_done_callback(on_done)
+        return future
 
 
 class DictStore(dict):
@@ -148,7 +160,7 @@ class World:
         self.address = udp.getsockname()
         self.stats = Stats()
         self.wiring = wiring = Wiring(settings, self.stats, [udp, tcp], None)
-        self.dispatcher = wiring.make_dispatcher(self.store, self.now)
+        self.dispatcher = wiring.make_dispatcher(self.store, lambda key: None, self.now)
         access = Access(PRIVATE)
         udp_server = UdpServer(
             udp, self.dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels

@@ -1,0 +1,68 @@
+"""An AAAA lookup must not hold up a program that already has the name's IPv4 addresses."""
+
+import asyncio
+
+from dnscache.resolver.fetcher import Fetcher
+from dnscache.resolver.pending import Client, Result, Waiter, report_fault
+from dnscache.store.record import other_family
+from dnscache.upstream.pool import Pool
+from dnscache.wire.codes import NOERROR, NXDOMAIN
+from dnscache.wire.message import Question
+
+_SHORTEST_WAIT = 1.8  # The client response timer of RFC 8767.
+
+
+class AaaaWait:
+    """Stands between an AAAA lookup and one client, and gives an empty answer if the lookup fails or is slow.
+
+    Programs ask for A and AAAA together, so the A lookup may still be under way at that moment. The client
+    then waits for whichever of the two ends first.
+    """
+
+    def __init__(
+        self, fetcher: Fetcher, question: Question, pool: Pool, client: Client, waiter: Waiter
+    ) -> None:
+        self._fetcher = fetcher
+        self._question = question
+        self._client = client
+        self._waiter: Waiter | None = waiter
+        self._failure: Result | None = None
+        fair_wait = max(pool.slow_reply_time(), _SHORTEST_WAIT)
+        self._timer = asyncio.get_running_loop().call_later(fair_wait, self._stop_waiting)
+
+    def on_result(self, result: Result) -> None:
+        """Take the lookup's result."""
+        is_relayed = result.packet and result.message and result.message.rcode in (NOERROR, NXDOMAIN)
+        if result.entry or is_relayed or result.is_bogus:  # A forgery must not pass for a missing address.
+            self._answer(result)
+        else:
+            self._failure = result
+            self._stop_waiting()
+
+    def _stop_waiting(self) -> None:
+        if self._waiter is None or self._stand_in():
+            return
+        if a_lookup := self._fetcher.pending.by_key.get(other_family(self._question)):
+            a_lookup.join(self._client, self._after_a)
+        elif self._failure:
+            self._answer(self._failure)
+
+    def _after_a(self, _: Result) -> None:
+        if self._waiter and not self._stand_in() and self._failure:
+            self._answer(self._failure)
+
+    def _stand_in(self) -> bool:
+        try:
+            entry = self._fetcher.cache.note_unanswered(self._question, self._fetcher.clock())
+        except Exception as error:
+            report_fault(error)
+            return False
+        if entry:
+            self._answer(Result(entry=entry))
+        return entry is not None
+
+    def _answer(self, result: Result) -> None:
+        self._timer.cancel()
+        if waiter := self._waiter:
+            self._waiter = None
+            waiter(result)

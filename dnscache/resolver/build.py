@@ -1,0 +1,67 @@
+"""Put the resolver together. The daemon and the library both come through here."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from dnscache.cache.cache import Cache
+from dnscache.cache.local import LocalData
+from dnscache.resolver.dispatcher import Dispatcher
+from dnscache.resolver.fetcher import Fetcher
+from dnscache.resolver.local_answers import LocalAnswers
+from dnscache.resolver.pending import Pending
+from dnscache.resolver.refusals import remember_refusals
+from dnscache.resolver.relay import Relay
+from dnscache.resolver.sharing import SharedStore, Sharing
+from dnscache.resolver.validating import Validating
+from dnscache.stats import Stats
+from dnscache.upstream.lookup import LookupStyle
+from dnscache.upstream.router import Router
+from dnscache.wire.codes import AD, CD, RD
+
+if TYPE_CHECKING:
+    from dnscache.dnssec.validation.keycache import Fetch
+    from dnscache.dnssec.validation.validator import Validator
+
+
+@dataclass(frozen=True)
+class ResolverOptions:
+    """The settings about queries and lookups. Those about what is kept are in the cache's `Policy`."""
+
+    timeout: float
+    wait_duplicates: float = 0.0
+    classes: Collection[int] = ()
+    denied_names: Collection[bytes] = ()
+    denied_types: Collection[int] = ()
+    prefetch: bool = False
+    logs_names: bool = False
+
+
+def build_dispatcher(
+    cache: Cache,
+    router: Router,
+    options: ResolverOptions,
+    stats: Stats,
+    clock: Callable[[], float],
+    local_data: LocalData | None = None,
+    new_validator: "Callable[[Fetch, Callable[[], float]], Validator] | None" = None,
+    shared: SharedStore | None = None,
+) -> Dispatcher:
+    """A resolver over this cache and these servers. Nothing is sent until it is given a query."""
+    style = LookupStyle(wait_duplicates=options.wait_duplicates)
+    if new_validator:  # It wants bogus data too, to say why that is bogus (RFC 6840 section 5.9).
+        style = replace(style, flags=RD | CD | AD, needs_edns=True)
+    pending = Pending(stats, options.timeout)
+    relay = Relay(pending, router, style)
+    validating = None
+    if new_validator:
+        validating = Validating(new_validator(relay.fetch_for_validator, clock), stats)
+        cache.policy = replace(cache.policy, anchors=validating.validator.fingerprint)
+    remember_refusals(cache.store, router.servers)
+    for server in router.servers:
+        # When a server comes back, the next hit on each stale name must start a refresh.
+        server.watch(lambda changed: None if changed.is_down else cache.ready.clear_stale())
+    local = LocalAnswers(local_data, options.denied_names, options.denied_types, router.routes)
+    sharing = Sharing(shared, cache) if shared else None
+    fetcher = Fetcher(cache, router, pending, local, style, clock, validating, sharing)
+    return Dispatcher(fetcher, relay, options.classes or None, options.prefetch, options.logs_names)

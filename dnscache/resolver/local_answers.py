@@ -1,0 +1,57 @@
+"""The questions that are answered here, without asking anyone."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+from dnscache.cache.local import DEFAULT_TTL, LocalAnswer
+from dnscache.wire import names
+from dnscache.wire.codes import AAAA, ANY, ANY_CLASS, IN, NOERROR, NXDOMAIN, A
+from dnscache.wire.message import Question, Record
+from dnscache.wire.special_names import INVALID, LOCALHOST, RESOLVER_ARPA
+
+if TYPE_CHECKING:
+    from dnscache.cache.local import LocalData
+
+_LOOPBACK = {A: bytes([127, 0, 0, 1]), AAAA: bytes(15) + b"\1"}
+_RESERVED = (LOCALHOST, INVALID, RESOLVER_ARPA)
+
+
+class LocalAnswers:
+    """Local data comes first, then denied names, then names that a standard reserves, then denied types."""
+
+    def __init__(
+        self,
+        data: "LocalData | None" = None,
+        denied_names: Collection[bytes] = (),
+        denied_types: Collection[int] = (),
+        routed: Collection[bytes] = (),
+    ) -> None:
+        self.data = data
+        self._denied_names = frozenset(denied_names)
+        self._denied_types = frozenset(denied_types)
+        self._routed = frozenset(routed)
+
+    def answer(self, question: Question) -> LocalAnswer | None:
+        """None if the lower-case question is one for the cache or the upstream."""
+        if self.data and (answer := self.data.answer(question)):
+            return answer
+        name = question.name
+        denied = names.longest_suffix(name, self._denied_names) if self._denied_names else None
+        if denied and len(denied) > len(self._route_of(name)):  # The more exact rule wins.
+            return LocalAnswer(NXDOMAIN)
+        reserved = names.longest_suffix(name, _RESERVED) if name.endswith(_RESERVED) else None
+        if reserved and len(self._route_of(name)) <= len(names.ROOT):  # A route wins, except that for `.`.
+            return _reserved_answer(question, reserved)
+        return LocalAnswer(NOERROR) if question.type in self._denied_types else None
+
+    def _route_of(self, name: bytes) -> bytes:
+        return names.longest_suffix(name, self._routed) or b""
+
+
+def _reserved_answer(question: Question, reserved: bytes) -> LocalAnswer:
+    """As RFC 6761 says for `localhost` and `invalid`, and RFC 9462 for `resolver.arpa`."""
+    name, wanted, cls = question
+    if reserved == LOCALHOST and cls in (IN, ANY_CLASS):
+        loopback = [Record(name, kind, IN, DEFAULT_TTL, data) for kind, data in _LOOPBACK.items()]
+        return LocalAnswer(NOERROR, [address for address in loopback if wanted in (address.type, ANY)])
+    return LocalAnswer(NXDOMAIN if reserved == INVALID else NOERROR)

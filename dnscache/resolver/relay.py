@@ -1,0 +1,73 @@
+"""Ask the upstream and pass its reply on, without validating or caching it."""
+
+import asyncio
+import contextlib
+from dataclasses import replace
+
+from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter
+from dnscache.resolver.request import Request
+from dnscache.upstream.forward import Forward
+from dnscache.upstream.lookup import Lookup, LookupStyle
+from dnscache.upstream.pool import Pool
+from dnscache.upstream.router import Router
+from dnscache.wire.codes import CD
+from dnscache.wire.message import Question
+
+
+class Relay:
+    """Serves forwarded queries, clients that do their own checking, and the validator."""
+
+    def __init__(self, pending: Pending, router: Router, style: LookupStyle) -> None:
+        self._pending = pending
+        self._router = router
+        self._style = replace(style, flags=style.flags | CD)
+
+    def forward(self, request: Request, question: Question, pool: Pool, waiter: Waiter) -> None:
+        """Send the client's own bytes."""
+        # Queries that differ only in their ID share one exchange, which also ends a forwarding loop.
+        key = (request.packet[2:], request.over_tcp)
+
+        def new_job() -> Job:
+            job = Job(self._pending, key, question, pool)
+            job.exchange = Forward(pool, question, request.packet, job, self._pending.stats, request.over_tcp)
+            return job
+
+        self._pending.submit(key, request.client, waiter, new_job)
+
+    def look_up(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
+        """Send a query of our own, with CD set so that the upstream does not withhold bogus data."""
+        key = (question, *pool.paths)
+
+        def new_job() -> Job:
+            job = Job(self._pending, key, question, pool)
+            job.exchange = Lookup(pool, question, self._style, job, self._pending.stats, is_urgent=True)
+            return job
+
+        self._pending.submit(key, client, waiter, new_job)
+
+    async def fetch_for_validator(self, question: Question, attempt: int) -> bytes:
+        """The reply to a question for keys. Raises OSError when there is nobody left to ask.
+
+        Attempt 0 takes any path. If that reply proves bogus, each later attempt asks one path alone.
+        """
+        pool = self._router.pool_for(question.name)
+        if pool is None or (attempt and (len(pool.paths) == 1 or attempt > len(pool.paths))):
+            raise OSError("no upstream is left to ask")
+        if not attempt:
+            packet = await self._packet_from(pool, question)
+            if packet is None:
+                raise OSError("the upstream did not answer")
+            return packet
+        # A silent path must not use up the time of those after it. An empty reply means 'try the next'.
+        path = pool.paths[attempt - 1]
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(path.slow_reply_time() if attempt < len(pool.paths) else None):
+                return await self._packet_from(Pool([path.server], [path]), question) or b""
+        return b""
+
+    async def _packet_from(self, pool: Pool, question: Question) -> bytes | None:
+        future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
+        self.look_up(
+            question, pool, None, lambda result: None if future.done() else future.set_result(result)
+        )
+        return (await future).packet
