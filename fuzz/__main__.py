@@ -40,7 +40,7 @@ for target in targets or SEEDS:
     lines = (result.stderr + result.stdout).splitlines()
     print(
         f"{target}:",
-        "\n".join(lines[-25:] if result.returncode else [line for line in lines if "Done" in line]),
+        "\n".join(lines[-25:] if result.returncode else [line for line in lines if line.startswith("Done")]),
         flush=True,
     )
     failed += [target] * bool(result.returncode)

@@ -148,6 +148,8 @@ def _read_toml(path: str) -> dict[str, Any]:
     text = read_text(path, "replace")
     if sum(map(_STRING_OR_COMMENT.sub("", text).count, ".[{")) > _MAX_NESTING_MARKS:
         raise UserError(f"{path} has too many dots and brackets outside its strings to be a configuration")
+    # Text pasted from a web page has no-break spaces, which TOML does not count as white space.
+    text = re.sub(f"{_STRING_OR_COMMENT.pattern}|(\xa0)", lambda match: " " if match[1] else match[0], text)
     try:
         return tomllib.loads(text)
     except ValueError as error:

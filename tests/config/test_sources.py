@@ -62,7 +62,7 @@ def test_lists_in_a_file_and_in_variables(load, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_as_people_have_them(load, encoding):
-    assert load("# café\r\nMin_TTL = 5\r\n", encoding=encoding).min_ttl == 5
+    assert load("# café\r\nMin_TTL\xa0= 5\r\n", encoding=encoding).min_ttl == 5
 
 
 @pytest.mark.parametrize(
