@@ -2,46 +2,71 @@ LISTEN ?= 127.0.0.1:5053
 UPSTREAM ?= 127.0.0.1:9053
 DB ?= cache.db
 PYTHON ?= python3
+VENV ?= .venv
 
-BIN := .venv/bin
+BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard dnscache/hits/*.[ch])
+# Most tests wait for another process, so it pays to have more workers than cores.
+PYTEST := $(BIN)/pytest -q -n 3 --dist loadfile
+# The tests of what clients are answered from memory. Only these can tell the two hit loops apart.
+HIT_LOOP_TESTS := tests/cache tests/hits tests/scenarios tests/server \
+	tests/e2e/test_commands.py tests/e2e/test_daemon.py tests/e2e/test_systemd.py
 
-.PHONY: run test lint bench soak fuzz clean
+.PHONY: run test test-oldest lint deb test-deb bench soak fuzz clean
 
-run: .venv/installed
-	$(BIN)/dnscache $(LISTEN) '$(UPSTREAM)' '$(DB)' $(OPTIONS)
+run: $(VENV)/installed
+	$(BIN)/dnscache '$(LISTEN)' '$(UPSTREAM)' '$(DB)' $(OPTIONS)
 
-# The whole suite on each hit loop. Most tests wait for another process, so more workers than cores pay.
-test: .venv/installed-test
-	DNSCACHE_HIT_LOOP=auto $(BIN)/pytest -q -n 3 --dist loadfile
-	DNSCACHE_HIT_LOOP=python $(BIN)/pytest -q -n 3 --dist loadfile -m 'not once'
+# The whole suite comes last, so that the output ends with its list of what was skipped.
+test: $(VENV)/installed-test
+	DNSCACHE_HIT_LOOP=python $(PYTEST) -m 'not once' $(HIT_LOOP_TESTS)
+	DNSCACHE_HIT_LOOP=auto $(PYTEST)
 
-lint: .venv/installed-test
+# The suite with each dependency at the lower bound that pyproject.toml gives it.
+test-oldest: .venv-oldest/constraints.txt
+	$(MAKE) test VENV=.venv-oldest PIP_OPTIONS='--constraint $<'
+
+lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(CC) -fsyntax-only -Wall -Wextra -Wconversion -Wpedantic -Werror dnscache/hits/_hits.c \
 		-isystem "$$($(BIN)/python -c 'import sysconfig; print(sysconfig.get_path("include"))')"
 
-bench: .venv/installed-bench
+deb:
+	@debian/build
+
+test-deb: deb
+	debian/check dist/dnscache_*.deb
+
+bench: $(VENV)/installed-bench
 	$(BIN)/python -m bench $(ONLY)
 
-soak: .venv/installed-test
+soak: $(VENV)/installed-test
 	$(BIN)/python -m bench.soak $(DURATION)
+	$(BIN)/python -m bench.soak_transports $(DURATION)
 
-fuzz: .venv/installed-fuzz
+fuzz: $(VENV)/installed-fuzz
 	$(BIN)/python -m fuzz $(DURATION)
 
 clean:
-	rm -rf .venv build dist *.egg-info dnscache/hits/*.so
+	rm -rf .venv .venv-* build dist *.egg-info dnscache/hits/*.so
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null || \
+		{ echo 'dnscache needs Python 3.11 or later: name one, as in make PYTHON=python3.13' >&2; exit 1; }
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || \
+		{ echo '$(PYTHON) cannot make virtual environments: run sudo apt install python3-venv' >&2; exit 1; }
+	$(PYTHON) -m venv $(VENV)
 
-.venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet $(PIP_OPTIONS) --editable .
 	touch $@
 
-.venv/installed-%: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
+$(VENV)/installed-%: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet $(PIP_OPTIONS) --editable '.[$*]'
 	touch $@
+
+.venv-oldest/constraints.txt: pyproject.toml
+	mkdir -p $(@D)
+	grep -oE '"[a-z][a-z0-9-]*>=[0-9.]+' $< | sed 's/"//; s/>=/==/' >$@
