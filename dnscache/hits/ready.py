@@ -8,10 +8,8 @@ import asyncio
 import struct
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
-from dnscache.hits.table import BEFORE_ADDRESS, NAME_IN_KEY, AddressRun, Table, name_in
-from dnscache.hits.table import Ready as _Ready
+from dnscache.hits.table import BEFORE_ADDRESS, NAME_IN_KEY, AddressRun, Ready, Table, name_in
 from dnscache.wire.codes import AAAA, HEADER_SIZE, IN, A
 from dnscache.wire.message import Question
 from dnscache.wire.scan import read_name
@@ -29,14 +27,6 @@ _NO_RUN = AddressRun()
 _STEP_SECONDS = 0.05
 _BUSY_STEP, _IDLE_STEP = 20, 500
 _MAX_LOOSE_MARKS = 1024
-
-
-class Ready(NamedTuple):
-    parts: tuple[bytes, ...]
-    since: float
-    until: float
-    expiry: float
-    question: Question
 
 
 def key_for(packet: bytes) -> tuple[bytes, int] | None:
@@ -78,20 +68,7 @@ class ReadyReplies:
     def __len__(self) -> int:
         return len(self.table)
 
-    def add(self, packet: bytes, has_edns: bool, *rest: Any) -> None:
-        if len(rest) == 1:
-            parts, since, until, expiry, question = rest[0]
-            reply, offsets = bytes(2) + parts[0], []
-            for part in parts[1:]:
-                offsets.append(len(reply))
-                reply += bytes(4) + part
-            rest = (reply, offsets, question, since, until, expiry)
-        self._add(packet, has_edns, *rest)
-
-    def unmark(self, name: bytes) -> None:
-        pass
-
-    def _add(
+    def add(
         self,
         packet: bytes,
         has_edns: bool,
@@ -118,7 +95,7 @@ class ReadyReplies:
         if len(forms) >= _MAX_FORMS and key not in forms:
             self.discard(name)
         reply = reply[:HEADER_SIZE] + name + reply[end + 1 :]
-        table.put(key, _Ready(reply, ttl_offsets, _address_run(reply, question), since, until, expiry))
+        table.put(key, Ready(reply, ttl_offsets, _address_run(reply, question), since, until, expiry))
         while table.size() > self._max_bytes:
             # Replies with no mark go first, so that a flood of names asked once spares those in use.
             unmarked = table.oldest(False)

@@ -137,6 +137,3 @@ class Table:
         del self._queues[held.is_marked][held.key]
         self._queues[is_marked][held.key] = None
         held.is_marked = is_marked
-
-
-PythonTable = Table

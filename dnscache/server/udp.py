@@ -15,7 +15,7 @@ from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
 from dnscache.server.backlog import Backlog
 from dnscache.transport.udp import SharedSocketChannel, read_errors
-from dnscache.wire.codes import HEADER_SIZE, QR
+from dnscache.wire.scan import is_response
 
 _QUERIES_PER_ROUND = 16
 
@@ -64,11 +64,9 @@ class UdpServer:
             stats.queries["fresh"] += fresh
             stats.queries["stale"] += stale
             ready.note_hits()
-            if (used := getattr(dispatcher.cache, "used", None)) is not None:
-                used.update(dict.fromkeys(ready.take_used()))
         for received in others:
             packet, sender, _ = received
-            if len(packet) >= HEADER_SIZE and packet[2] << 8 & QR:
+            if is_response(packet):
                 self._deliver(packet, sender)
             elif self._access.admits(sender[0]):
                 self._backlog.add(sender[0], received)
@@ -93,7 +91,7 @@ class UdpServer:
                 return
             packet, sender, info = self._backlog.take()
             try:
-                self._dispatcher.handle(packet, partial(self._respond, sender, info))
+                self._dispatcher.handle(packet, partial(self._respond, sender, info), client=sender[0])
             except Exception as error:
                 self._report(error)
         self._next_round = self._loop.call_soon(self._resolve_some)
