@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
-from dnscache.cache.policy import MAX_TTL, Policy
+from dnscache.cache.policy import MAX_TTL
 from dnscache.config import values
 from dnscache.hits.ready import DEFAULT_MEMORY
 from dnscache.networks import Network
@@ -211,21 +211,6 @@ class Settings:
         RUNNING, "KIND", ("auto", "compiled", "python"),
         "which loop answers cache hits: compiled, python, or auto for the compiled one if it was built")
     # fmt: on
-
-    def policy(self) -> Policy:
-        return Policy(
-            min_ttl=self.min_ttl,
-            max_ttl=self.max_ttl,
-            neg_ttl=self.neg_ttl,
-            stale_ttl=self.stale_ttl,
-            max_stale=self.max_stale,
-            cache_types=self.cache_types,
-            no_cache_suffixes=tuple(item for item in self.no_cache if isinstance(item, bytes)),
-            no_cache_networks=tuple(str(item) for item in self.no_cache if not isinstance(item, bytes)),
-            deny_private=self.deny_private,
-            private_suffixes=tuple(suffix for suffix, _ in self.route),
-            is_shared=self.shared_cache is not None,
-        )
 
 
 OPTIONS: dict[str, Option] = {setting.name: setting.metadata["option"] for setting in fields(Settings)}

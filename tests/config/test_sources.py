@@ -62,7 +62,7 @@ def test_lists_in_a_file_and_in_variables(load, tmp_path):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_as_people_have_them(load, encoding):
-    assert load("# café\r\nMin_TTL\xa0= 5\r\n", encoding=encoding).min_ttl == 5
+    assert load("# café\r\nMin_TTL = 5\r\n", encoding=encoding).min_ttl == 5
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def test_names_to_forget(load):
 
 
 def test_stray_white_space_and_other_ways_to_write_a_value(load, tmp_path):
-    text = 'listen = "::1 127.0.0.1,"\nmemory = 1024\nzone = [" lan = z "]\nallow = "::ffff:10.0.0.0/104"'
+    text = 'listen = "::1 127.0.0.1,"\nmemory\xa0= 1024\nzone = [" lan = z "]\nallow = "::ffff:10.0.0.0/104"'
     variables = {"DNSCACHE_DB": "/db\r", "DNSCACHE_PREFETCH": "On ", "DNSCACHE_TIMEOUT": " "}
     settings = load(text, "--hit-loop", " python", "--bootstrap", "::1\n", **variables)
     assert settings == load(
