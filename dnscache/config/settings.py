@@ -101,7 +101,7 @@ class Settings:
         DEFAULT_MEMORY, CACHE, "SIZE", values.size,
         "keep at most this much of ready replies in memory, like 256M")
     forget_after: float | None = _option(
-        None, CACHE, "SECONDS", values.positive_duration,
+        None, CACHE, "SECONDS", values.positive_duration_or_none,
         "delete a name, on disk too, when nobody has asked for it in this long (default: never)")
     no_cache: tuple[bytes | Network, ...] = _repeated(
         CACHE, "SUFFIX|CIDR", values.suffix_or_network,

@@ -43,6 +43,11 @@ def duration_or_never(text: str) -> float:
     return math.inf if text.lower() == "never" else duration(text)
 
 
+def positive_duration_or_none(text: str) -> float | None:
+    """Read a duration other than zero, or `never` as None."""
+    return None if text.lower() == "never" else positive_duration(text)
+
+
 def ttl(text: str) -> int:
     """Read a duration of whole seconds."""
     return units.parse_ttl(text, MAX_TTL)

@@ -47,6 +47,11 @@ def test_durations(load, text, seconds):
     assert load("", "--min-ttl", text).min_ttl == load(f"max-stale = {json.dumps(text)}").max_stale == seconds
 
 
+def test_never_overrides_a_duration_in_the_file(load):
+    settings = load('forget-after = "1w"\ngone-after = 5', "--forget-after", "never", "--gone-after", "Never")
+    assert (settings.forget_after, settings.gone_after) == (None, float("inf"))
+
+
 def test_lists_in_a_file_and_in_variables(load, tmp_path):
     from_file = load(
         'upstream = ["127.0.0.1:1", "tcp://[::1]"]\ncache-types = "MX, txt"\nhosts = ["a b", "/c"]'
