@@ -57,6 +57,7 @@ class _Connection(asyncio.Protocol):
     """One client. It is read in turns, so that a long pipeline cannot hold up other clients."""
 
     _transport: asyncio.Transport
+    _host: str
 
     def __init__(self, server: TcpServer) -> None:
         self.unanswered = 0
@@ -75,6 +76,7 @@ class _Connection(asyncio.Protocol):
         if peer and self._server.access.admits(peer[0]) and self._server.make_room():
             # Otherwise the second of two replies would wait until the client has acknowledged the first.
             transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            self._host = peer[0]
             self._server.connections[self] = None
             self._check_idle()
         else:
@@ -127,7 +129,7 @@ class _Connection(asyncio.Protocol):
             packet = bytes(self._buffer[2:end])
             del self._buffer[:end]
             self.unanswered += 1
-            self._server.dispatcher.handle(packet, self._respond, over_tcp=True)
+            self._server.dispatcher.handle(packet, self._respond, over_tcp=True, client=self._host)
         if self._has_query():
             self._transport.pause_reading()
             if self._may_answer():

@@ -2,6 +2,7 @@
 
 import asyncio
 import encodings.idna  # noqa: F401  Sockets load it on first use, when the daemon may not be able to.
+import errno
 import os
 import socket
 import ssl
@@ -17,6 +18,7 @@ Resolve = Callable[[str, bool], Awaitable[list[str]]]
 
 ATTEMPT_DELAY = 0.25  # How long one address has before the next is tried too (RFC 8305, section 5).
 _MAX_ADDRESSES = 8
+_NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
 class Dialer:
@@ -99,8 +101,11 @@ class Dialer:
 
 
 def _summarize(errors: list[BaseException | None]) -> OSError:
-    """One error for all addresses. It is a refusal only if every one of them refused."""
-    is_refused = all(isinstance(error, ConnectionRefusedError) for error in errors)
+    """One error for all addresses. It is a refusal only if each of them refused or has no route."""
+    is_refused = all(
+        isinstance(error, ConnectionRefusedError) or getattr(error, "errno", 0) in _NO_ROUTE
+        for error in errors
+    )
     causes = "; ".join(dict.fromkeys(describe(error) for error in errors if error))
     return ConnectionRefusedError(causes) if is_refused else ConnectionError(causes)
 

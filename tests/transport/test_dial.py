@@ -1,4 +1,5 @@
 import asyncio
+import errno
 import socket
 from types import SimpleNamespace
 
@@ -84,6 +85,16 @@ async def test_a_server_that_has_moved_is_found(tmp_path):
         endpoint = parse_endpoint(f"tcp://dns.test:{bench.server.port}")
         transport = bench.open(endpoint, resolve=resolver(["127.0.0.2"], when_doubted=["127.0.0.1"]))
         assert await transport.exchange(make_query()) == make_reply(make_query())
+
+
+@pytest.mark.parametrize(("second", "is_final"), [(errno.ENETUNREACH, True), (errno.ECONNRESET, False)])
+async def test_it_is_a_refusal_only_if_no_address_can_be_reached(second, is_final):
+    async def attempt(address):
+        raise OSError(errno.ECONNREFUSED if address[0] == "127.0.0.1" else second, "")
+
+    with pytest.raises(OSError, match="connection refused; ") as caught:
+        await dialer_with(resolver(["127.0.0.1", "::1"])).dial(attempt)
+    assert isinstance(caught.value, ConnectionRefusedError) == is_final
 
 
 async def test_a_name_that_does_not_resolve_is_named():
