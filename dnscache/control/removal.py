@@ -20,18 +20,17 @@ def without_names(matches: Callable[[bytes], bool], key: bytes, value: bytes) ->
 
 
 def without_uncached(policy: Policy, key: bytes, value: bytes) -> Changes:
-    """Remove what the policy would not store. An address record may lose only one of its families."""
+    """Remove what the policy would not store. An address record may lose only a family, or its aliases."""
     if not keys.is_address_key(key) and not all(map(policy.may_store_name, _names(key, value))):
         return {key: None}
-    changes: Changes = {}
+    rest: bytes | None = value
     for question in () if key.startswith(keys.KEPT) else keys.questions_at(key):
-        entry = record.decode(question, value)
-        if entry and not policy.may_store(question, entry):
-            is_family = keys.is_address(question)
-            changes[key] = (
-                record.encode_addresses(question, None, changes.get(key, value)) if is_family else None
-            )
-    return changes
+        if (entry := record.decode(question, rest)) is None:
+            continue
+        allowed = policy.for_storage(entry) if policy.may_store(question, entry) else None
+        if allowed is not entry:
+            rest = record.encode_addresses(question, allowed, rest) if keys.is_address(question) else None
+    return {} if rest is value else {key: rest}
 
 
 def _names(key: bytes, value: bytes) -> Collection[bytes]:

@@ -56,7 +56,6 @@ class LiveAdmin(Admin):
         self._configured = dispatcher.cache.policy
         self._upkeep, self._flushes = Background(), Background()
         self._has_flush_failed = asyncio.Event()
-        dispatcher.cache.on_use = store.touch
 
     async def start(self, forget_after: float | None) -> None:
         """Begin to write the store, and to remove from it what must not stay."""
@@ -110,15 +109,8 @@ class LiveAdmin(Admin):
             self._flushes.spawn(_log_failure(self._begin_flush(Patterns(texts))))
 
     def forget_everything(self) -> None:
-        """From this moment use nothing that was learned before, here or from the shared cache."""
-        if self._shared:
-            self._shared.forget_identity()
+        """Read no old record from this moment on, and erase the files in the background."""
         self.flush_here(["*"])
-
-    def forget_identity(self) -> None:
-        """Forget everything, because Tor has a new identity."""
-        log.info("Tor has a new identity, so the cache is emptied")
-        self.forget_everything()
 
     def add_virtual_ranges(self, ranges: list[Network]) -> None:
         """Store no address from the ranges in which Tor maps names."""
@@ -140,7 +132,7 @@ class LiveAdmin(Admin):
 
     def _begin_flush(self, patterns: Patterns) -> Callable[[], Awaitable[dict[str, Any]]]:
         # What is under way must not bring the names back.
-        self._dispatcher.fetcher.forget(patterns.matches)
+        self._dispatcher.forget(patterns.matches)
         if self._shared:
             self._shared.drop_unwritten(patterns.matches)
         return super()._begin_flush(patterns)

@@ -64,7 +64,6 @@ async def running(path, policy=None, forget_after=None, clock=time.time):
     """The store and its LiveAdmin, with their background tasks."""
     async with only_opened(path) as store:
         dispatcher = SimpleNamespace(cache=Cache(store, policy or Policy()), forget=lambda matches: None)
-        dispatcher.fetcher = dispatcher
         admin = LiveAdmin(store, dispatcher, (), "python", None, clock)
         admin.report = dict
         await admin.start(forget_after)

@@ -89,7 +89,7 @@ class LevelStore:
 
     def touch(self, key: bytes) -> None:
         """Note that the record was used."""
-        if len(self.used) < _MAX_UNWRITTEN_USES:
+        if len(self.used) < _MAX_UNWRITTEN_USES or self.database.state is State.OPEN:
             self.used[key] = None
             self.database.has_work.set()
 
