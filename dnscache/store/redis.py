@@ -45,7 +45,7 @@ class RedisStore:
     """A `resolver.sharing.SharedStore`. Call `attach`, and then `run`, which keeps it connected."""
 
     def __init__(self, url: str, prefix: str, wait: float, is_validating: bool) -> None:
-        self.on_flush: Callable[[list[str]], None] = lambda patterns: None
+        self._on_flush: Callable[[list[str]], None] = lambda patterns: None
         self._client = new_client(url)
         self._database = self._client.connection_pool.connection_kwargs.get("db", 0)
         self._prefix = prefix.encode()
@@ -69,8 +69,8 @@ class RedisStore:
 
     def attach(self, local: Store, on_flush: Callable[[list[str]], None]) -> None:
         """Name this machine's own database, once it is open, and who carries out other machines' flushes."""
-        self._local, self.on_flush = local, on_flush
-        since = record.decode_map(local.get(_IDENTITY)).get("t")
+        self._local, self._on_flush = local, on_flush
+        since = record.decode_map(local.get(keys.IDENTITY)).get("t")
         self._identity_since = since if isinstance(since, int) else 0
 
     @property
@@ -105,7 +105,7 @@ class RedisStore:
         self._identity_since = int(max(time.time(), self._last_offer, self._identity_since))
         self._unwritten.clear()
         if self._local is not None:
-            self._local.put(_IDENTITY, cbor2.dumps({"t": self._identity_since}))
+            self._local.put(keys.IDENTITY, cbor2.dumps({"t": self._identity_since}))
 
     def drop_unwritten(self, matches: Matches) -> None:
         """Take the records that mention these names off the queue."""
@@ -194,7 +194,7 @@ class RedisStore:
         is_for_us = fields.get("db", self._database) == self._database and fields.get("from") != self._sender
         patterns = fields.get("flush")
         if is_for_us and isinstance(patterns, list) and all(isinstance(each, str) for each in patterns):
-            self.on_flush(patterns)
+            self._on_flush(patterns)
 
     def _without_forgotten(self, key: bytes, value: bytes | None) -> bytes | None:
         """Leave out what is older than the identity, or than a flush that Redis has not carried out."""
@@ -302,9 +302,6 @@ class RedisStore:
         if line not in self._reported_refusals:
             self._reported_refusals.add(line)
             log.warning("%s", line)
-
-
-_IDENTITY = b"\0#identity"
 
 
 def _mentions(key: bytes, value: bytes | None, matches: Matches) -> bool:

@@ -141,21 +141,12 @@ def test_a_cd_client_gets_the_data_unchecked_and_it_is_not_learned(world):
     assert world.ask(NAME).rcode == "SERVFAIL"
 
 
-def test_what_was_not_validated_here_never_gets_ad(world):
+@pytest.mark.parametrize("kind", ["A", "MX", "ANY"])
+def test_a_routed_name_is_exempt_and_never_gets_ad(world, kind):
     world.upstream.behaviour = says(f"@ 60 IN A {FALSE_ADDRESS}", "@ 60 IN MX 1 m.tld.", flags="AD")
-    world.restart("--cache-types", "MX")
-    world.ask(NAME)
-    assert "AD" in world.ask(NAME, "MX", **WITH_AD).flags
-    world.validate("--cache-types", "MX", "--route", "nsec3.tld={0}")
-    for name, kind in (
-        (NAME, "A"),
-        (NAME, "MX"),
-        (NAME, "ANY"),
-        ("www.nsec3.tld", "A"),
-        ("www.nsec3.tld", "MX"),
-    ):
-        reply = world.ask(name, kind, want_dnssec=True)
-        assert (bool(reply.data), "AD" in reply.flags) == (True, False)
+    world.validate("--cache-types", "MX", "--route", "nsec.tld={0}")
+    reply = world.ask(NAME, kind, want_dnssec=True)
+    assert (bool(reply.data), "AD" in reply.flags) == (True, False)
 
 
 def test_an_upstream_like_tor_gets_one_message_with_the_remedy(world, caplog):

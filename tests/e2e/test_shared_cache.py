@@ -8,6 +8,7 @@ import cbor2
 import pytest
 
 from tests.support.daemon import eventually, run
+from tests.support.private_tor import start_tor
 from tests.support.redis_server import PASSWORD, RedisServer
 from tests.support.upstream import says
 
@@ -148,3 +149,30 @@ def test_a_flush_of_a_target_is_not_undone_by_the_shared_alias(fleet, server, up
     run("flush", daemon.db, "target.test")
     upstream.behaviour = says(rcode="SERVFAIL")
     assert (server.client.dbsize(), daemon.ask("alias.test", "MX").data) == (0, [])
+
+
+@pytest.mark.once
+def test_an_old_identity_stays_forgotten_after_a_flush_and_a_crash(
+    namespace, serve, server, upstream, tmp_path
+):
+    shared = ("--shared-cache", server.url, "--shared-timeout", "15")
+    with start_tor(tmp_path / "tor", "DisableNetwork 1\nSocksPort auto\nControlPort 9051\n") as tor:
+        try:
+            daemon = serve(*shared, "--tor-control", "127.0.0.1:9051")
+            eventually(lambda: "connected" in "".join(daemon.log))
+            eventually(server.client.pubsub_channels)
+            daemon.ask("a.test")
+            eventually(lambda: server.client.exists(KEY))
+            with socket.create_connection(("127.0.0.1", 9051)) as control:
+                control.sendall(b"AUTHENTICATE\r\nSIGNAL NEWNYM\r\n")
+                daemon.wait_for("new identity")
+        finally:
+            tor.kill()
+    kept = server.client.get(KEY)
+    run("flush", daemon.db, "--all")
+    daemon.stop(signal.SIGKILL)
+    server.client.set(KEY, kept)
+    upstream.behaviour = says(rcode="SERVFAIL")
+    restarted, neighbour = serve(*shared), serve(*shared, db=tmp_path / "neighbour")
+    eventually(lambda: neighbour.ask("a.test").data == [IP])
+    assert restarted.ask("a.test").rcode == "SERVFAIL"

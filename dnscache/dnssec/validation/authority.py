@@ -45,9 +45,12 @@ class Authority:
         proof = await self._proof(zone)
         return proof if isinstance(proof, Insecure) else await proof.allow_wildcard(name, wildcard_parent)
 
-    def keep_unchecked(self, soa: RRset | None) -> None:
-        """Pass on the denial of an insecure zone, where there is nothing to check it against."""
-        if soa is None:
+    def keep_unchecked(self, soa: RRset | None, apex: bytes) -> None:
+        """Pass on the denial of the unsigned zone at `apex`. `soa` is the SOA at or above the denied name."""
+        if soa is None or not is_under(soa.name, apex):
+            # A stray SOA still gives the denial its TTL, but must not pass for that of a signed zone.
+            strays = (rrset.records[0] for rrset in self._section.values() if rrset.type == codes.SOA)
+            self.records[:0] = [stray._replace(name=apex) for stray in islice(strays, 1)]
             return
         self.records[:0] = soa.as_received()
         passed = {(record.name.lower(), record.type) for record in self.records}

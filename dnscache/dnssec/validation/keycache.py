@@ -15,7 +15,7 @@ from dnscache.dnssec.validation.links import Link
 from dnscache.dnssec.validation.verdict import NO_REACHABLE_AUTHORITY, BogusError, Insecure
 from dnscache.wire.codes import DNSKEY, DS, IN, type_name
 from dnscache.wire.message import Message, Question
-from dnscache.wire.names import longest_suffix, suffixes
+from dnscache.wire.names import ROOT, longest_suffix, suffixes
 from dnscache.wire.scan import WireError, parse
 
 # Asks the upstream. Attempts 0, 1, 2... go to successive servers and circuits, until OSError ends them.
@@ -55,12 +55,12 @@ class KeyCache:
         """The signed zone that holds the name, or the proof that none does. Raises BogusError."""
         anchor = self.anchor_for(name)
         if anchor is None or not self._anchors[anchor]:
-            return Insecure("no trust anchor covers the name, or it is exempt")
+            return Insecure("no trust anchor covers the name, or it is exempt", apex=anchor or ROOT)
         zone = None
         for step in reversed([suffix for suffix in suffixes(name) if len(suffix) >= len(anchor)]):
             link = await self._link(step, zone, budget, is_signer and step == name)
             if isinstance(link, Insecure):
-                return link
+                return replace(link, apex=step)
             zone = link or zone
         assert zone is not None  # The first step is the anchor's.
         return zone
@@ -136,10 +136,11 @@ class KeyCache:
             except WireError:
                 continue
             except BogusError as error:
-                errors.append(error)
+                errors.append(replace(error))  # A copy, since its traceback would make a reference cycle.
         if errors:
             # A path with no signatures, or with false ones, must not hide what an honest path shows.
-            raise min(errors, key=lambda error: (not error.suggests_wrong_clock, error.upstream_lacks_dnssec))
+            errors.sort(key=lambda error: (not error.suggests_wrong_clock, error.upstream_lacks_dnssec))
+            raise replace(errors[0])
         reason = f"the upstream gave no readable reply to a {type_name(question.type)} query"
         raise BogusError(NO_REACHABLE_AUTHORITY, reason)
 

@@ -2,11 +2,9 @@
 
 import asyncio
 import hashlib
-import inspect
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
 
 from dnscache.dnssec import crypto
 from dnscache.dnssec.anchors import Anchors
@@ -34,16 +32,12 @@ class Validator:
     """
 
     def __init__(
-        self,
-        anchors: Anchors,
-        fetch: Fetch | Callable[[Question], Awaitable[bytes]],
-        clock: Callable[[], float],
-        insecure: Iterable[bytes] = (),
+        self, anchors: Anchors, fetch: Fetch, clock: Callable[[], float], insecure: Iterable[bytes] = ()
     ):
         exempt = {suffix.lower() for suffix in insecure}
         self.fingerprint = _fingerprint(anchors, exempt)
         self._clock = clock
-        self._new_cache = partial(KeyCache, anchors, exempt, _with_attempts(fetch), clock)
+        self._new_cache = partial(KeyCache, anchors, exempt, fetch, clock)
         self._keys = self._new_cache()
 
     def forget(self) -> None:
@@ -58,17 +52,6 @@ class Validator:
             return _bogus(question, BogusError(DNSSEC_BOGUS, "the answer is malformed"))
         except BogusError as error:
             return _bogus(question, error)
-
-
-def _with_attempts(fetch: Any) -> Fetch:
-    """Lets a callback that takes only the question stand for an upstream with one path."""
-
-    async def once(question: Question, attempt: int) -> bytes:
-        if attempt:
-            raise OSError("no other path")
-        return bytes(await fetch(question))
-
-    return once if len(inspect.signature(fetch).parameters) == 1 else fetch
 
 
 def _fingerprint(anchors: Anchors, insecure: Collection[bytes]) -> int:
@@ -113,10 +96,9 @@ class _Validation:
             authority=self._authority.records,
             additional=(),
         )
-        if self._insecure:
-            return Verdict(
-                Status.INSECURE, message, secure_rrsets=self._secure_rrsets, **asdict(self._insecure)
-            )
+        if insecure := self._insecure:
+            verdict = Verdict(Status.INSECURE, message, 0.0, insecure.extended_error, insecure.reason)
+            return replace(verdict, secure_rrsets=self._secure_rrsets)
         return Verdict(Status.SECURE, message, self._checker.secure_until, secure_rrsets=self._secure_rrsets)
 
     async def _follow_chain(self) -> None:
@@ -189,9 +171,7 @@ class _Validation:
         zone = await self._zone_for(home(name, kind), soa)
         if isinstance(zone, Insecure):
             self._note(zone)
-            # Unsigned zones work as they do without validation, even those that send a stray SOA.
-            strays = (rrset for rrset in self._authority_section.values() if rrset.type == SOA)
-            self._authority.keep_unchecked(soa or next(strays, None))
+            self._authority.keep_unchecked(soa, zone.apex)
             return
         absence = await self._authority.deny(zone, name, kind, self._rcode)
         self._note(absence)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from dnscache.wire.message import Message
+from dnscache.wire.names import ROOT
 
 # Extended errors (RFC 8914, RFC 9276).
 UNSUPPORTED_ALGORITHM, UNSUPPORTED_DIGEST = 1, 2
@@ -43,6 +44,7 @@ class Insecure:
 
     reason: str
     extended_error: int | None = None
+    apex: bytes = ROOT  # For a zone, the name at which the unsigned part of the tree starts.
 
 
 @dataclass(eq=False)
