@@ -139,7 +139,8 @@ class Machine:
                     return True
                 packets = self._tap.seen(program, started)
                 if time.time() > (packets[0].at + PATIENCE if packets else started + START_LIMIT):
-                    os.killpg(process.pid, signal.SIGKILL)
+                    with contextlib.suppress(ProcessLookupError):  # It has just ended.
+                        os.killpg(process.pid, signal.SIGKILL)
                     return False
 
 
