@@ -5,6 +5,7 @@ import sys
 
 import dns.message
 import pytest
+from dnslib import DNSRecord
 
 import dnscache
 from tests.support.tools import ROOT
@@ -107,6 +108,80 @@ def test_dump_and_load(tmp_path):
 def test_bad_arguments(options):
     with pytest.raises(ValueError, match=r"TTL|ttl|NOPE|/nope"):
         dnscache.Resolver(DictStore(), Upstream(), **options)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda _: dnscache.Resolver(DictStore(), Upstream(), timeout="5"),
+        lambda _: dnscache.Resolver(DictStore(), Upstream(), timeout=float("nan")),
+        lambda _: dnscache.Resolver(DictStore(), Upstream(), max_stale="1d"),
+        lambda _: dnscache.Resolver(DictStore(), Upstream(), cache_types=[15]),
+        lambda _: dnscache.Resolver(DictStore(), Upstream(), hosts=5),
+        lambda _: dnscache.Resolver(None, Upstream()),
+        lambda resolver: resolver.lookup(b"a.test"),
+        lambda resolver: resolver.closest("a.test", 2),
+        lambda resolver: resolver.update("text"),
+        lambda resolver: resolver.resize("2"),
+        lambda resolver: resolver.dump(None),
+        lambda resolver: asyncio.run(resolver.resolve(12)),
+    ],
+)
+def test_an_argument_of_the_wrong_type_is_a_value_error(call):
+    with pytest.raises(ValueError, match=r"must|needs|not a path"):
+        call(dnscache.Resolver(DictStore(), Upstream()))
+
+
+@pytest.mark.parametrize("kind", [bytes, bytearray, DNSRecord.parse])
+async def test_messages_may_be_bytes_or_dnslibs(kind):
+    class Converting(Upstream):
+        async def exchange(self, packet):
+            return kind(await super().exchange(packet))
+
+    resolver = dnscache.Resolver(DictStore(), Converting())
+    assert (await resolver.resolve(DNSRecord.question("a.test"))).short() == IP
+    assert data(await resolver.resolve(bytearray(query("b.test").to_wire()))) == [IP]
+    assert resolver.update(kind(said("c.test", "A", f"@ 60 IN A {IP}")))
+
+
+@pytest.mark.parametrize("kind", ["A", "AAAA", "MX"])
+@pytest.mark.parametrize("breaks_at", range(12))
+async def test_every_waiter_is_answered_whatever_the_store_or_clock_raises(kind, breaks_at):
+    calls = iter(range(10**6))
+
+    def step(result):
+        if next(calls) == breaks_at:
+            raise RuntimeError("broken")
+        return result
+
+    class Fragile(DictStore):
+        def get(self, key):
+            return step(super().get(key))
+
+        def put(self, key, value):
+            self[key] = step(value)
+
+    resolver = dnscache.Resolver(Fragile(), Upstream(), cache_types=["MX"], clock=lambda: step(EPOCH))
+    asking = [resolver.resolve(query("a.test", kind).to_wire()) for _ in range(2)]
+    assert {type(end) for end in await asyncio.gather(*asking, return_exceptions=True)} <= {
+        bytes,
+        RuntimeError,
+    }
+    calls = iter(lambda: -1, None)
+    assert Reply(await resolver.resolve(query("b.test").to_wire()), 0).data == [IP]
+
+
+@pytest.mark.parametrize("reply", [None, "text", b"", KeyError("secret.test")])
+async def test_an_upstream_that_misbehaves_gives_servfail(reply, caplog):
+    class Broken:
+        async def exchange(self, packet):
+            if isinstance(reply, Exception):
+                raise reply
+            return reply
+
+    resolver = dnscache.Resolver(DictStore(), Broken(), timeout=0.05)
+    assert Reply(await resolver.resolve(query("a.test").to_wire()), 0).rcode == "SERVFAIL"
+    assert "secret" not in caplog.text
 
 
 def test_the_public_names():

@@ -224,6 +224,8 @@ class Cache:
 
     def _believes(self, question: Question, addresses: Entry, denial: Entry, now: float) -> bool:
         """Count a denial of known addresses, and say whether it is now to replace them."""
+        if denial.anchors and denial.anchors != addresses.anchors and not denial.is_bare_denial:
+            denial.is_final = True  # Addresses that were never validated have no claim against it.
         if denial.is_final or denial.is_bare_denial:
             return denial.is_final
         is_first = not addresses.denials or addresses.first_denied_at > now

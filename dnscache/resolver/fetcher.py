@@ -89,7 +89,9 @@ class _LearningJob(Job):
         self._aliases: tuple[Record, ...] = ()  # The records that led from the question to `_asked`.
         self._liars: tuple[Path, ...] = ()  # The paths that have given a bogus reply.
         self._rejection: Result | None = None  # What to say if no other path does better.
-        # The validator checks the chain of aliases from this question on.
+        self._first_path: Path | None = None  # Where the first alias that needs validating came from.
+        # The validator checks the chain from this question on. The aliases before it came from a route.
+        self._exempt_aliases: tuple[Record, ...] = ()
         self._to_validate = question if fetcher.cache.policy.needs_validation(question) else None
 
     def start(self) -> None:
@@ -159,7 +161,7 @@ class _LearningJob(Job):
                 self._on_error_reply(message.rcode)
             elif (target := unfinished_alias(self._asked, message)) and (pool := self._pool_for(target)):
                 if is_final:
-                    self._follow(message, target, pool)
+                    self._follow(reply.path, message, target, pool)
             elif self._to_validate:
                 if self.task:
                     self.task.cancel()
@@ -197,15 +199,17 @@ class _LearningJob(Job):
             return None
         return fetcher.router.pool_for(target.name)
 
-    def _follow(self, message: Message, target: Question, pool: Pool) -> None:
+    def _follow(self, path: Path, message: Message, target: Question, pool: Pool) -> None:
         self._aliases = (*self._aliases, *message.answers)
         if len(self._aliases) > 2 * MAX_ALIASES:  # Each may come with a signature.
             self._give_up(Result())
             return
-        if self._to_validate is None and self._fetcher.cache.policy.needs_validation(target):
-            self._to_validate = target
+        if self._to_validate:
+            self._first_path = self._first_path or path
+        elif self._fetcher.cache.policy.needs_validation(target):
+            self._to_validate, self._exempt_aliases = target, self._aliases
         self._asked, self.pool = target, pool
-        self._ask_upstream(pool)
+        self._ask_upstream(pool.without(self._liars) or pool)
 
     def _with_aliases(self, message: Message) -> Message:
         """The reply as it would be if the server had followed the aliases itself."""
@@ -229,10 +233,8 @@ class _LearningJob(Job):
                 self._accept(
                     checked, reply.agreed, is_final, int(verdict.secure_until), verdict.secure_rrsets
                 )
-            else:  # A private name led here, and its own aliases are exempt.
-                is_public = self._fetcher.cache.policy.is_public
-                private = [alias for alias in self._aliases if not is_public(alias.name.lower())]
-                checked = replace(verdict.message, answers=[*private, *verdict.message.answers])
+            else:  # A route led here, so the answer as a whole is not secure.
+                checked = replace(verdict.message, answers=[*self._exempt_aliases, *verdict.message.answers])
                 self._accept(checked, reply.agreed, is_final)
         except Exception as error:
             self._abort(error)
@@ -248,7 +250,9 @@ class _LearningJob(Job):
         )
         if blames_the_data(verdict) and self._known and not self.is_forgotten:
             self._fetcher.cache.disprove(self.question, message)
-        self._liars += (path,)
+        self._liars += (self._first_path or path,)
+        assert self._to_validate
+        self._asked, self._aliases, self._first_path = self._to_validate, self._exempt_aliases, None
         if self._failed_at is None and not self.is_forgotten and (others := self.pool.without(self._liars)):
             self._ask_upstream(others)
         else:

@@ -107,7 +107,7 @@ class Server:
 
     def note_timeout(self, question: Question, asked_at: float, now: float) -> None:
         """A client has waited in vain. That says nothing about a server that answered others meanwhile."""
-        if self._last_reply_at >= asked_at:
+        if self._last_reply_at > asked_at:
             return
         self._is_unreachable = False
         self._unanswered[hash(question)] = now
@@ -132,7 +132,7 @@ class Server:
 
     def note_silence(self, since: float, now: float) -> None:
         """Report the server as down, unless it has been heard since that time."""
-        if not self.is_down and self._last_reply_at < since:
+        if not self.is_down and self._last_reply_at <= since:
             self.is_down = True
             cause = f" ({printable(str(self.last_error))})" if self.last_error else ""
             log.warning("the upstream %s is not answering%s; known names are still served", self.name, cause)

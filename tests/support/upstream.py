@@ -66,6 +66,10 @@ def all_of(*behaviours):
     return lambda asked: [reply for behaviour in behaviours for reply in behaviour(asked)]
 
 
+def by_type(**behaviours):
+    return lambda asked: behaviours[asked.message.question[0].rdtype.name](asked)
+
+
 def by_circuit(*behaviours):
     return lambda asked: behaviours[int(asked.source[0].split(".")[-1]) - 1](asked)
 

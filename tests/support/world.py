@@ -60,6 +60,12 @@ class DictStore(dict):
     def delete(self, key):
         self.pop(key, None)
 
+    def scan(self, key_range):
+        start, stop = key_range
+        return iter(
+            sorted(item for item in self.items() if start <= item[0] and (stop is None or item[0] < stop))
+        )
+
 
 class Reply:
     def __init__(self, packet, waited):
@@ -79,7 +85,8 @@ def query(name, kind="A", cls="IN", flags="RD", **details):
 
 
 class Client:
-    def __init__(self, world, packet, over_tcp):
+    def __init__(self, world, packet, over_tcp, source):
+        self._source = (source, 0)
         self._world = world
         self._packet = packet
         self._asked_at = world.loop.time()
@@ -94,11 +101,12 @@ class Client:
     async def _over_udp(self):
         with socket.socket(type=socket.SOCK_DGRAM) as own:
             own.setblocking(False)
+            own.bind(self._source)
             own.sendto(self._packet, self._world.address)
             return self._arrived(await self._world.loop.sock_recv(own, 65535))
 
     async def _over_tcp(self):
-        reader, writer = await asyncio.open_connection(*self._world.address)
+        reader, writer = await asyncio.open_connection(*self._world.address, local_addr=self._source)
         try:
             writer.write(len(self._packet).to_bytes(2) + self._packet)
             return self._arrived(await reader.readexactly(int.from_bytes(await reader.readexactly(2))))
@@ -135,9 +143,9 @@ class World:
     def wait(self, seconds):
         self.run(asyncio.sleep(seconds + 1e-5))
 
-    def send(self, name, *arguments, over_tcp=False, **details):
+    def send(self, name, *arguments, over_tcp=False, source="127.0.0.1", **details):
         message = query(name, *arguments, **details) if isinstance(name, str) else name
-        return Client(self, message if isinstance(message, bytes) else message.to_wire(), over_tcp)
+        return Client(self, message if isinstance(message, bytes) else message.to_wire(), over_tcp, source)
 
     def ask(self, *arguments, **details):
         return self.send(*arguments, **details).reply()
