@@ -8,7 +8,7 @@ from dnscache.store.protocol import Store
 
 
 class BoundedStore:
-    """Passes everything through until `resize` is called."""
+    """A `Store` that passes everything through, and after `resize` drops the longest unused entries."""
 
     def __init__(self, store: Store) -> None:
         self.on_evict: Callable[[bytes], None] = lambda key: None
@@ -17,6 +17,7 @@ class BoundedStore:
         self._order: OrderedDict[bytes, None] = OrderedDict()
 
     def resize(self, limit: int, recently_used: Iterable[bytes]) -> None:
+        """Keep at most this many entries. The first call orders them by age, and the recently used last."""
         if self._limit is None:
             times = {
                 key: record.newest_time(key, value) for key, value in self.items() if keys.is_entry_key(key)
@@ -42,6 +43,7 @@ class BoundedStore:
         self._store.delete(key)
 
     def touch(self, key: bytes) -> None:
+        """Make the entry the last to be dropped."""
         if key in self._order:
             self._order.move_to_end(key)
 
@@ -49,6 +51,7 @@ class BoundedStore:
         return self._store.items()
 
     def scan(self, key_range: tuple[bytes, bytes | None]) -> Iterator[tuple[bytes, bytes]]:
+        """The records from one key up to another, in order."""
         start, stop = key_range
         return iter(
             sorted(item for item in self.items() if start <= item[0] and (stop is None or item[0] < stop))
