@@ -1,7 +1,6 @@
 """What the commands can ask of a database. Each step is short, so that a daemon keeps answering."""
 
 import asyncio
-import contextlib
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -76,10 +75,13 @@ class Admin:
     async def flush(self, texts: list[str]) -> dict[str, Any]:
         """Remove the names that match. Returns how many entries went, and where copies may remain."""
         patterns = Patterns(texts)
+        is_counted = True
         if patterns.is_everything:
-            with contextlib.suppress(UserError):  # Even a database that cannot be read can be erased.
-                await self._look(lambda: None)
-        return await self._begin_flush(patterns)()
+            try:
+                await self.status()
+            except UserError:  # Even a database that cannot be read can be erased.
+                is_counted = False
+        return await self._begin_flush(patterns)() | {"is_counted": is_counted}
 
     async def resize(self, max_entries: int) -> dict[str, Any]:
         """Evict down to the new bound. Returns the report, and how many entries went."""

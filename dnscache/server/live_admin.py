@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("dnscache")
 
-_NO_RULES = cbor2.dumps([(), ()])
 _START_UP_SURVEY = 0.2
 _STATUS_WAIT = 2.0  # A health check waits five seconds for the answer.
 _RETRY_PURGE_EVERY = 60.0
@@ -163,10 +162,9 @@ class LiveAdmin(Admin):
     async def _apply_rules(self) -> None:
         if self._store.get(keys.APPLIED_RULES) == self._rules():
             return
-        has_traces = self._writer.order.deletions > 0
         changed = await self._remove(partial(without_uncached, self._configured))
         # An earlier attempt may have deleted the records, and then failed to rewrite the files.
-        if changed or (has_traces and self._rules() != _NO_RULES):
+        if changed or self._configured.no_cache_suffixes or self._configured.no_cache_networks:
             await self._writer.rewrite()
         self._store.put(keys.APPLIED_RULES, self._rules())
 

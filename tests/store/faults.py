@@ -205,9 +205,18 @@ def trial(folder, operation, fault, step):
     return code != UNBROKEN
 
 
+def every_step(folder, operation, fault):
+    """LevelDB compacts in the background, so the number of steps varies a little from run to run."""
+    done = 0
+    for step in itertools.count():
+        done += trial(folder, operation, fault, step)
+        if step - done >= 2:
+            return done
+
+
 def sample(folder, operation, fault, size, dice):
     """A step beyond the last does not count, and narrows the choice."""
-    limit, done = 256, 0
+    limit, done = 128, 0
     while done < size and limit:
         if trial(folder, operation, fault, step := dice.randrange(limit)):
             done += 1
@@ -227,7 +236,7 @@ def main(folder, size=None):
             if size:
                 counts[fault] = sample(folder, operation, fault, int(size), dice)
             else:
-                counts[fault] = next(n for n in itertools.count() if not trial(folder, operation, fault, n))
+                counts[fault] = every_step(folder, operation, fault)
         print(f"{operation}: {', '.join(f'{count} {fault}' for fault, count in counts.items())}", flush=True)
         total += sum(counts.values())
     print(f"{total} faults, and no answer lost")
