@@ -12,4 +12,4 @@ from tests.support.tools import ROOT, need_tool
 def test_no_fault_in_any_operation_loses_an_answer():
     need_tool("cc")
     lines = run("-m", "tests.store.faults", 1, command=(sys.executable,), cwd=ROOT).stdout.splitlines()
-    assert lines[-1] == "47 faults, and no answer lost"
+    assert lines[-1] == "48 faults, and no answer lost"
