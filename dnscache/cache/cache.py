@@ -74,8 +74,8 @@ class Cache:
         entry = self.get(question)
         if entry is None:
             return None
-        if entry.is_unanswered:  # It is there only so that known addresses are not held up.
-            return entry if self.has_addresses(record.other_family(question), now) else None
+        if entry.is_unanswered:
+            return entry if self._can_do_without(question, now) else None
         if self.policy.max_stale is None:
             return entry
         if entry.learned_at > now and not 0 < entry.seen_early_at <= now:
@@ -121,7 +121,7 @@ class Cache:
 
     def note_unanswered(self, question: Question, now: float) -> Entry | None:
         """An AAAA lookup is slow or has failed. If A is known, answer it as empty until more is learned."""
-        if not self.has_addresses(record.other_family(question), now):
+        if not self._can_do_without(question, now):
             return None
         if (entry := self.servable(question, now)) is None:
             entry = Entry(now, 0, negative=True, is_unanswered=True)
@@ -221,6 +221,11 @@ class Cache:
         self._users.clear()
         self.ready.forget_all()
         self._bytes = 0
+
+    def _can_do_without(self, aaaa: Question, now: float) -> bool:
+        """Whether the A answer is enough for a program: it has addresses, or is NXDOMAIN."""
+        entry = self.servable(record.other_family(aaaa), now)
+        return entry is not None and (not entry.negative or entry.nxdomain)
 
     def _believes(self, question: Question, addresses: Entry, denial: Entry, now: float) -> bool:
         """Count a denial of known addresses, and say whether it is now to replace them."""

@@ -74,7 +74,9 @@ class Dispatcher:
 
     def forget(self, matches: Callable[[bytes], bool]) -> None:
         """Keep the lookups under way from bringing these names back after a flush."""
-        self.fetcher.forget(matches)
+        self.fetcher.pending.forget(matches)
+        if self.fetcher.validating:
+            self.fetcher.validating.validator.forget()
 
     def abandon_lookups(self) -> None:
         """Send nothing more that was asked for until now. The clients that still wait get SERVFAIL."""

@@ -66,12 +66,6 @@ class Fetcher:
             room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
             self.pending.start_in_background(_LearningJob(self, question, pool, known), room)
 
-    def forget(self, matches: Callable[[bytes], bool]) -> None:
-        """Keep the lookups under way from bringing these names back after a flush."""
-        self.pending.forget(matches)
-        if self.validating:
-            self.validating.validator.forget()
-
 
 class _LearningJob(Job):
     """Takes a question to the shared cache, then to the upstream, the validator, and the cache.

@@ -265,7 +265,7 @@ def test_hits_are_served_when_no_lookup_has_room(start):
 def test_a_forgotten_lookup_answers_but_teaches_nothing(start):
     world = start(address(IP, after=1))
     client = world.send("a.test")
-    world.dispatcher.fetcher.forget(lambda name: True)
+    world.dispatcher.forget(lambda name: True)
     assert (client.reply().data, world.store) == ([IP], {})
 
 
@@ -275,7 +275,7 @@ def test_a_forgotten_refresh_is_not_sent_again(start):
     world.wait(61)
     world.ask("a.test")
     world.wait(0.1)
-    world.dispatcher.fetcher.forget(lambda name: True)
+    world.dispatcher.forget(lambda name: True)
     world.wait(20)
     assert len(world.upstream.asked) == 2
 

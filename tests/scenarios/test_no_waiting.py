@@ -54,6 +54,13 @@ def test_aaaa_is_released_when_a_slow_a_arrives(start, aaaa, flags):
     assert [outcome(client.reply()) for client in clients] == [("NOERROR", [IP], 3), ("NOERROR", [], 3)]
 
 
+@pytest.mark.parametrize(("rcode", "waits"), [("NXDOMAIN", [1.8, 0]), ("NOERROR", [5, 0])])
+def test_aaaa_is_not_waited_for_if_the_name_is_missing_but_is_if_only_a_is(start, rcode, waits):
+    world = start(by_type(A=says(rcode=rcode), AAAA=address(IP6, after=5)))
+    world.ask("a.test")
+    assert [world.ask("a.test", "AAAA").waited for _ in range(2)] == waits
+
+
 def test_with_no_known_a_the_failure_of_aaaa_is_told(start):
     world = start(SERVFAIL)
     clients = [world.send("a.test"), world.send("a.test", "AAAA")]
