@@ -111,10 +111,10 @@ def backend_behaviour(asked):
 
 async def look_up(daemon, name, patience=20):
     """Ask once, with no retry. Returns "right", or else what went wrong."""
+    query = dns.message.make_query(name, "A")
     try:
-        reply = await dns.asyncquery.udp(
-            dns.message.make_query(name, "A"), daemon.host, patience, daemon.port
-        )
+        # This socket may get the port of a killed server, and with it a late reply from the backend.
+        reply = await dns.asyncquery.udp(query, daemon.host, patience, daemon.port, ignore_unexpected=True)
     except dns.exception.Timeout:
         return "no reply"
     if not reply.answer:
@@ -156,6 +156,11 @@ class RealServer:
     def kill(self):
         self._process.kill()
         self._process.wait()
+
+    async def pause(self):
+        self.freeze()
+        await asyncio.sleep(1)
+        self._process.send_signal(signal.SIGCONT)
 
     async def restart(self):
         self.kill()
