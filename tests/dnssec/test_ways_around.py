@@ -30,6 +30,8 @@ from tests.support.upstream import (
 )
 from tests.support.world import World
 
+pytestmark = pytest.mark.once
+
 NAME, ADDRESSES = "www.nsec.tld", ["192.0.2.1", "192.0.2.2"]
 ABSENT = "absent.nsec.tld"
 WITH_AD = {"flags": "RD AD"}
@@ -166,7 +168,6 @@ def test_what_was_validated_is_still_fresh_after_a_restart(start, truth, name):
     assert (world.ask(name).ttl > 3000, world.upstream.asked) == (True, [])
 
 
-@pytest.mark.once
 def test_an_unvalidated_entry_is_never_shared(truth, tmp_path, tmp_path_factory):
     (saved := tmp_path / "saved.json").write_text(document(recursor("imported.nsec.tld", FALSE_ADDRESS)))
     names, db = (ABSENT, "imported.nsec.tld"), tmp_path / "db"
@@ -354,7 +355,7 @@ def test_one_honest_path_is_enough(start, truth, lies_about, paths, honest_one):
 @pytest.mark.parametrize(
     "lie",
     [
-        pytest.param(says("@ 60 IN CNAME www.unsigned.tld."), marks=pytest.mark.xfail),
+        says("@ 60 IN CNAME www.unsigned.tld."),
         says("@ 60 IN CNAME www.unsigned.tld.", f"www.unsigned.tld. 60 IN A {FALSE_ADDRESS}"),
         says(rcode="NXDOMAIN", authority=[FALSE_SOA]),
         says(),
@@ -382,7 +383,6 @@ def test_an_unsigned_zones_denial_carries_no_record_of_a_signed_one(start, truth
     )
 
 
-@pytest.mark.xfail(reason="the resolver does not do this yet")
 def test_a_lie_from_before_does_not_outlive_a_signed_denial_with_opt_out(start, truth):
     """Most names under .com are denied in this way."""
     world = start(LIE, validating=False)
@@ -394,7 +394,6 @@ def test_a_lie_from_before_does_not_outlive_a_signed_denial_with_opt_out(start, 
     assert world.ask("absent.optout.tld").rcode == "NXDOMAIN"
 
 
-@pytest.mark.xfail(reason="the resolver does not do this yet")
 def test_a_routed_chain_of_aliases_keeps_its_middle(start, truth):
     chain = says("a.lan. 60 IN CNAME b.unsigned.tld.", f"b.unsigned.tld. 60 IN CNAME {NAME}.")
     world = start(truth, "--route", "lan={1}", others=[chain])
