@@ -1,7 +1,6 @@
 """The one way to read text: unpacked, decoded however it was saved, and bounded in size."""
 
 import codecs
-import gzip
 import io
 import os
 import re
@@ -83,6 +82,8 @@ def read_chunks(
     file: BinaryIO, max_size: int, on_read: Callable[[int], None] = lambda size: None
 ) -> Iterator[str]:
     """Yield the text of a plain or gzipped file, with every line end as a newline. Raises UserError."""
+    import gzip  # A daemon that reads no file does not need it.
+
     head = file.read(len(_GZIP_MAGIC))
     counted = _CountedFile(file, head, on_read)
     stream = gzip.GzipFile(fileobj=counted, mode="rb") if head == _GZIP_MAGIC else counted
