@@ -31,7 +31,7 @@ def _weight(entry: Entry | None) -> int:
     """Roughly the bytes that its records take."""
     if entry is None:
         return 0
-    weight = _weight(entry.whole)
+    weight = _weight(entry.whole) if entry.whole else 0
     for member in (*entry.answers, *entry.authority):
         weight += len(member.data) + _RECORD_OVERHEAD
     return weight

@@ -36,6 +36,11 @@ def extract(question: Question, reply: Message, now: float) -> Entry | None:
     rcode = reply.rcode
     if reply.flags & TC or rcode not in (NOERROR, NXDOMAIN):
         return None
+    if rcode == NOERROR and len(reply.answers) == 1 and _is_address_for(question, only := reply.answers[0]):
+        # This is the commonest reply, and Tor's only one. It has no chain to follow.
+        return Entry(
+            now, only.ttl, (Record(*question, only.ttl, only.data),), upstream_ad=bool(reply.flags & AD)
+        )
     rrsets = group(reply.answers)
     followed = follow(question, rrsets)
     if followed is None:
@@ -117,6 +122,10 @@ def delegation(question: Question, reply: Message) -> RRsets:
         for rrset, records in group(reply.authority).items()
         if rrset.type == NS and rrset.cls == question.cls and is_under(question.name, rrset.name)
     }
+
+
+def _is_address_for(question: Question, record: Record) -> bool:
+    return record[:3] == question and record.cls == IN and len(record.data) == ADDRESS_SIZES.get(record.type)
 
 
 def _is_referral(reply: Message, chain: list[Question]) -> bool:

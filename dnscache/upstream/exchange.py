@@ -2,6 +2,7 @@
 
 import asyncio
 import errno
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from dnscache.stats import Stats
@@ -15,6 +16,7 @@ _FIRST_ERROR_PAUSE = 0.25
 _RESEND_GROWTH = 1.5
 _MAX_PAUSE = 4.0
 _MIN_PAUSE = 0.25  # Clients that repeat a question cannot make us send it more often than this.
+_QUICK_REPLY = 0.04  # Shorter than any wait before a second copy.
 _NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
@@ -142,7 +144,10 @@ class Exchange:
         self._send(first)
         if len(self._paths) > 1 and self.may_repeat:
             self._probe_others(now)
-        self._wait_for(first)
+        if first.latency is None or first.latency > _QUICK_REPLY:
+            self._wait_for(first)
+        else:
+            self._put_off_timer(now)
 
     def send_again(self) -> bool:
         """A client has asked again, so give the server another chance now. Says whether a copy went out."""
@@ -187,6 +192,18 @@ class Exchange:
             else:
                 self._wake_after(_FIRST_ERROR_PAUSE * 2 ** (self._errors - 1))
 
+    def _put_off_timer(self, now: float) -> None:
+        """A quick server will mostly have replied before a timer is needed, so exchanges share the first."""
+        pool = self._pool
+        if now >= pool.timer_is_due_at:
+            pool.timer_is_due_at, pool.on_timer = now + _QUICK_REPLY, []
+            self.loop.call_at(pool.timer_is_due_at, _call_each, pool.on_timer)
+        pool.on_timer.append(self._set_first_timer)
+
+    def _set_first_timer(self) -> None:
+        if self.is_trying and self._timer is None:
+            self._wait_for(self._paths[0], waited=self.loop.time() - self._started_at)
+
     def _probe_others(self, now: float) -> None:
         """Send copies to the paths that should show how they do now."""
         if self.is_urgent and self._pool.is_down:  # Any server may be the first to come back.
@@ -213,13 +230,13 @@ class Exchange:
         self._send(path, over_tcp)
         self._wait_for(path)
 
-    def _wait_for(self, path: Path) -> None:
+    def _wait_for(self, path: Path, waited: float = 0.0) -> None:
         if len(self._paths) > 1 and self.is_urgent and self._untried():
-            self._wake_after(path.hedge_delay())
+            self._wake_after(path.hedge_delay() - waited)
         else:
             rounds = (len(self._attempts) - 1) // len(self._paths)
             pause = path.slow_reply_time() * _RESEND_GROWTH ** min(rounds, 8) * (1 if self.is_urgent else 2)
-            self._wake_after(min(pause, _MAX_PAUSE))
+            self._wake_after(min(pause, _MAX_PAUSE) - waited)
 
     def _wake_after(self, seconds: float) -> None:
         if self._timer:
@@ -285,3 +302,8 @@ class Exchange:
         else:
             self.close()
         owner.on_failure(self._bad_reply)
+
+
+def _call_each(callbacks: list[Callable[[], None]]) -> None:
+    while callbacks:
+        callbacks.pop()()

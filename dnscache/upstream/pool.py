@@ -215,6 +215,9 @@ class Pool:
     def __init__(self, servers: Sequence[Server], paths: Sequence[Path] = ()) -> None:
         self.servers = servers
         self.paths = list(paths) or [path for server in servers for path in server.paths]
+        # The timer that exchanges with a quick server share.
+        self.timer_is_due_at = -math.inf
+        self.on_timer: list[Callable[[], None]] = []
 
     @property
     def is_down(self) -> bool:

@@ -4,13 +4,12 @@ import struct
 
 from dnscache.wire.codes import CNAME, HEADER_SIZE, MX, NS, OPT, PTR, SOA
 from dnscache.wire.message import Edns, Message, Record
-from dnscache.wire.scan import NAME, NAME_LAYOUTS, split_data
+from dnscache.wire.scan import FIRST_NAME, NAME, NAME_LAYOUTS, split_data
 
 _HEADER = struct.Struct("!6H").pack
 _PAIR = struct.Struct("!HH").pack
 _RECORD = struct.Struct("!HHIH").pack
 _OPT = struct.Struct("!xHHBBHH").pack
-_FIRST_NAME = b"\xc0\x0c"
 _MAX_POINTER = 0x3FFF
 # Only the types of RFC 1035 may be compressed: a receiver need not know the others (RFC 3597).
 _COMPRESSIBLE = frozenset((NS, CNAME, SOA, PTR, MX))
@@ -32,7 +31,7 @@ def pack(message: Message, ttl: int | None = None, ttl_offsets: list[int] | None
     for record in (*answers, *authority, *additional):
         name, kind, cls, own_ttl, data = record
         if name == asked != b"\0" and kind not in _COMPRESSIBLE:
-            out += _FIRST_NAME
+            out += FIRST_NAME
         else:
             if not places:
                 _compress(asked, HEADER_SIZE, places)

@@ -1,7 +1,7 @@
 """A bounds-checked reader of DNS messages. Whatever the bytes, it raises only WireError."""
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from dnscache.wire.codes import HEADER_SIZE, OPCODE, OPT, QR, RRSIG, TC, TYPES
 from dnscache.wire.message import Edns, Message, Question, Record
@@ -11,6 +11,7 @@ _HEADER = struct.Struct("!6H").unpack_from
 _PAIR = struct.Struct("!HH").unpack_from
 _RECORD = struct.Struct("!HHIH").unpack_from
 _POINTER = 0xC0
+FIRST_NAME = b"\xc0\x0c"  # A pointer to the name in the first question.
 _MAX_POINTERS = 128  # A name has at most this many labels; more hops can only be meant to waste time.
 
 # Where names sit in RDATA (RFC 3597 section 4): a number is that many bytes, NAME a name, STRING a
@@ -47,11 +48,11 @@ def parse(packet: bytes) -> Message:
         questions, offset = _read_questions(packet, asked)
         message = Message(message_id, flags, questions)
         if answers:
-            message.answers, offset = _read_records(packet, offset, answers)
+            message.answers, offset = _read_records(packet, offset, answers, questions)
         if authority:
-            message.authority, offset = _read_records(packet, offset, authority)
+            message.authority, offset = _read_records(packet, offset, authority, questions)
         if additional:
-            _split_off_edns(message, _read_records(packet, offset, additional)[0])
+            _split_off_edns(message, _read_records(packet, offset, additional, ())[0])
     except (IndexError, struct.error):
         raise WireError("the message is cut short") from None
     return message
@@ -171,13 +172,18 @@ def _read_questions(packet: bytes, count: int) -> tuple[list[Question], int]:
     return questions, offset
 
 
-def _read_records(packet: bytes, offset: int, count: int) -> tuple[list[Record], int]:
+def _read_records(
+    packet: bytes, offset: int, count: int, questions: Sequence[Question]
+) -> tuple[list[Record], int]:
     records = []
     packet_size = len(packet)
     while count:
         if offset == packet_size:
             raise MissingRecordsError("the message has fewer records than its header counts")
-        name, offset = read_name(packet, offset)
+        if questions and packet[offset : offset + 2] == FIRST_NAME:
+            name, offset = questions[0].name, offset + 2
+        else:
+            name, offset = read_name(packet, offset)
         kind, cls, ttl, size = _RECORD(packet, offset)
         start = offset + 10
         offset = start + size
