@@ -89,7 +89,7 @@ def _classify(source: Readable, policy: Policy, question: Question, stored: Entr
     served = policy.admit(question, whole)
     if whole is None or served is None:
         return [(HIDDEN, whole or stored)]
-    parts = [(UNANSWERED if getattr(served, "is_unanswered", False) else ANSWER, served)]
+    parts = [(UNANSWERED if served.is_unanswered else ANSWER, served)]
     if served is not whole:
         parts.append((HIDDEN, replace(whole, answers=[r for r in whole.answers if r not in served.answers])))
     return parts

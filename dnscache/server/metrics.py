@@ -69,7 +69,7 @@ class _Status(Collector):
 
 
 async def serve_metrics(
-    listening: socket.socket, status: Callable[[], dict[str, Any]], history: History | None = None
+    listening: socket.socket, status: Callable[[], dict[str, Any]], history: History
 ) -> asyncio.Server:
     """Start to answer HTTP. Prometheus's own server will not do: it looks its address up in DNS."""
     registry = CollectorRegistry()
@@ -81,7 +81,7 @@ async def serve_metrics(
         match = re.match(r"(?:GET|HEAD) (/|/metrics)[ ?]", request)
         if match and match[1] == "/metrics":
             return "200 OK", _TEXT, generate_latest(registry)
-        if not match or history is None:
+        if not match:
             return "404 Not Found", _TEXT, b"Try / or /metrics\n"
         if not _has_own_host(request):
             return "403 Forbidden", _TEXT, b"Open this page by its IP address, or as localhost\n"

@@ -18,7 +18,7 @@ def serving_report(dispatcher: Dispatcher, servers: Iterable[Server], hit_loop: 
         "hit_loop": hit_loop,
         "queries": stats.queries,
         "shed": stats.shed,
-        "pending_lookups": len(dispatcher.fetcher.pending.jobs),
+        "pending_lookups": len(dispatcher.fetcher.pending),
         "upstream_queries": stats.upstream_queries,
         "upstream_failures": stats.upstream_failures,
         "upstream_latency": {"counts": stats.latency_counts, "sum": stats.latency_sum},
@@ -43,14 +43,11 @@ def format_latency(seconds: float | None) -> str:
 
 
 def _server_report(server: Server) -> dict[str, Any]:
-    circuits = [
-        _health(not path.is_demoted, path.latency, getattr(path, "changed_at", None)) for path in server.paths
-    ]
-    health = _health(not server.is_down, server.latency, getattr(server, "changed_at", None))
+    circuits = [_health(not path.is_demoted, path.latency, path.changed_at) for path in server.paths]
+    health = _health(not server.is_down, server.latency, server.changed_at)
     return {"address": server.name, **health, "circuits": circuits}
 
 
 def _health(is_answering: bool, latency: float | None, changed_at: float | None) -> dict[str, Any]:
-    has_changed = changed_at is not None and changed_at > 0
-    unchanged_for = asyncio.get_running_loop().time() - (changed_at or 0) if has_changed else None
+    unchanged_for = None if changed_at is None else asyncio.get_running_loop().time() - changed_at
     return {"answering": is_answering, "latency": latency, "unchanged_for": unchanged_for}

@@ -217,3 +217,18 @@ def test_a_bar_on_a_terminal_nothing_in_a_pipe_and_a_closed_pipe_ends_quietly(db
         ) as process:
             process.stdout.close()
             assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+@pytest.mark.once
+def test_show_lists_aliases_and_a_failed_aaaa_lookup_which_export_leaves_out(serve, upstream, db):
+    daemon = serve("--keep-aliases")
+    upstream.behaviour = says("@ 60 IN CNAME CDN.test.", f"cdn.test. 60 IN A {IP}")
+    daemon.ask("a.test")
+    upstream.behaviour = says(rcode="SERVFAIL")
+    daemon.ask("a.test", "AAAA")
+    assert [(row["type"], row["result"], row["state"], row["aliases"]) for row in shown(db)] == [
+        ("A", "NOERROR", "fresh", ["cdn.test"]),
+        ("AAAA", "UNANSWERED", "failed", []),
+    ]
+    assert run("show", db, "cdn.test").stdout.endswith(f"{IP} (via cdn.test)\n")
+    assert [entry["qtype"] for entry in json.loads(run("export", db).stdout)["entries"]] == ["A"]

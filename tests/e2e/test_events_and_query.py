@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import signal
 import stat
 from base64 import b64decode
@@ -12,9 +13,11 @@ import pytest
 
 from tests.support.daemon import eventually, failure, run
 from tests.support.encrypted_servers import ADDRESS, bench_for
-from tests.support.upstream import address, all_of, in_turn, says, silence
+from tests.support.tools import need_tool
+from tests.support.upstream import FakeUpstream, address, all_of, in_thread, in_turn, says, silence
 
 IP, FORGED = "198.51.100.1", "198.51.100.66"
+PUBLIC = "198.51.100.53"  # Given to the loopback interface of a namespace.
 QUERY_FIELDS = "time level msg dnsRawQuery serverAddr serverProtocol t protocol"
 RESPONSE_FIELDS = (
     "time level msg localAddr dnsRawQuery dnsRawResponse remoteAddr serverAddr serverProtocol t0 t protocol"
@@ -131,11 +134,32 @@ def test_query_shows_each_duplicate(upstream):
 
 
 @pytest.mark.once
-def test_query_keeps_onion_names_and_the_proxy_safe():
-    assert "only be sent to Tor" in failure(
-        "query", "a.onion", "@tcp://resolver.test", "--bootstrap", "127.0.0.1:9"
-    )
-    assert "bypass the proxy" in failure(
-        "query", "a.test", "@192.0.2.1", env={"DNSCACHE_PROXY": "socks5://127.0.0.1:9"}
-    )
-    assert "unknown record type 'AAA'" in failure("query", "a.test", "AAA")
+def test_query_names_the_server_that_answered_and_the_time(upstream):
+    upstream.behaviour = address(IP, after=0.05)
+    with in_thread(FakeUpstream(says(rcode="REFUSED"))) as refusing:
+        arguments = ("query", "a.test", f"@{refusing},{upstream}")
+        text, printed = run(*arguments).stdout, json.loads(run(*arguments, "--json").stdout)
+    milliseconds, server = re.search(r";; Query time: (\d+) msec\n;; SERVER: (.*)", text).groups()
+    assert (server, printed["server"]) == (str(upstream), str(upstream))
+    assert min(int(milliseconds) / 1000, printed["seconds"]) >= 0.05
+
+
+@pytest.mark.once
+def test_query_does_not_wait_for_a_closed_port(namespace):
+    result = run("query", "a.test", "@127.0.0.1:9053", "--timeout", "1h", check=False)
+    assert (result.returncode, "refused" in result.stderr) == (9, True)
+
+
+@pytest.mark.once
+def test_query_keeps_private_names_and_the_proxy_safe(namespace, upstream):
+    run("address", "add", f"{PUBLIC}/32", "dev", "lo", command=[need_tool("ip")])
+    with in_thread(FakeUpstream(address(IP), PUBLIC)) as public:
+        assert "only be sent to Tor" in failure("query", "a.onion", f"@{public}")
+        for name in ("printer.LOCAL", "a.home.arpa", "192.168.1.1"):
+            assert "private by standard" in failure("query", name, f"@{public}")
+        run("query", "a.internal", f"@{public},{upstream}")
+        proxy = {"DNSCACHE_PROXY": "socks5://127.0.0.1:9050"}
+        assert "bypass the proxy" in failure("query", "a.test", f"@{public}", env=proxy)
+        assert "unknown record type 'AAA'" in failure("query", "a.test", "AAA", f"@{public}")
+        run("query", "a.test", f"@{public}")
+    assert {asked.name for asked in public.asked} == {"a.test"}
