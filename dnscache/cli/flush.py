@@ -34,7 +34,10 @@ def run(arguments: list[str]) -> int:
         parser.error("give either names or --all")
     with open_database(flags.db) as database, Progress("flushing", None) as progress:
         result = database.call("flush", flags.names or ["*"], while_waiting=progress.advance)
-    print(f"flushed {result['removed']} {'entry' if result['removed'] == 1 else 'entries'}")
+    if result.get("is_counted", True):
+        print(f"flushed {result['removed']} {'entry' if result['removed'] == 1 else 'entries'}")
+    else:
+        print("flushed everything")  # On a full disk, the database is erased without being opened.
     for folder in result["set_aside"]:
         log.warning(
             "%s holds files from a repair, and may hold these names: delete it",

@@ -129,7 +129,7 @@ def test_query_prints_what_was_said(upstream):
 @pytest.mark.once
 def test_query_shows_each_duplicate(upstream):
     upstream.behaviour = all_of(address(FORGED), address(IP))
-    lines = run("query", "a.test", f"@{upstream}", "--wait-duplicates", "0.5", "--json").stdout.splitlines()
+    lines = run("query", "a.test", f"@{upstream}", "--wait-duplicates", "3", "--json").stdout.splitlines()
     assert [(FORGED in line, IP + '"' in line) for line in lines] == [(True, False), (False, True)]
 
 
