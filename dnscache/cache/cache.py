@@ -107,7 +107,7 @@ class Cache:
             self.write(question, entry, now, secure)
             return self.get(question) or entry
         if entry.negative:
-            entry.is_final |= bool(entry.secure_until) or (old is not None and old.is_final)
+            entry.is_final |= bool(entry.secure_until)
             if old and not old.negative and not self._believes(question, old, entry, now):
                 old.agreed = entry.agreed
                 return old

@@ -49,10 +49,12 @@ def test_an_address_between_denials_starts_the_count_again(start):
 
 @pytest.mark.parametrize(("denial", "left"), [(GONE, []), (DROPPED, [IP])])
 def test_a_name_that_is_gone_loses_both_families(start, denial, left):
-    world = start(by_type(A=in_turn(address(IP), silence), AAAA=in_turn(address(IP6), denial)))
+    aaaa = in_turn(address(IP6), denial, denial, denial, GONE)
+    world = start(by_type(A=in_turn(address(IP), silence), AAAA=aaaa))
     for kind in ("A", "AAAA"):
         world.ask("a.test", kind)
     assert [ask_after(world, 24 * HOUR, "a.test", "AAAA").data for _ in range(3)] == [[IP6], [IP6], []]
+    ask_after(world, HOUR, "a.test", "AAAA")  # A single NXDOMAIN after that proves nothing about A.
     assert world.ask("a.test").data == left
 
 
