@@ -18,6 +18,8 @@ from dnscache.transport.udp import SharedSocketChannel, read_errors
 from dnscache.wire.scan import is_response
 
 _QUERIES_PER_ROUND = 16
+# So many packets for the resolver in one round mean that reading is falling behind, as on a slow machine.
+_FLOOD = 128
 
 
 class UdpServer:
@@ -37,6 +39,7 @@ class UdpServer:
         self._hit_loop = hit_loop.serve
         self._upstreams = upstreams
         self._backlog = Backlog(dispatcher.stats)
+        self._is_flooded = False
         self._next_round: asyncio.Handle | None = None
         self._is_wildcard = listening.getsockname()[0] in ("0.0.0.0", "::")
         if self._is_wildcard and listening.family == socket.AF_INET:
@@ -64,6 +67,7 @@ class UdpServer:
             stats.queries["fresh"] += fresh
             stats.queries["stale"] += stale
             ready.note_hits()
+        self._is_flooded = len(others) >= _FLOOD
         for received in others:
             packet, sender, _ = received
             if is_response(packet):
@@ -86,7 +90,9 @@ class UdpServer:
 
     def _resolve_some(self) -> None:
         self._next_round = None
-        for _ in range(_QUERIES_PER_ROUND):
+        count = 1 if self._is_flooded else _QUERIES_PER_ROUND
+        self._is_flooded = False
+        for _ in range(count):
             if not self._backlog:
                 return
             packet, sender, info = self._backlog.take()

@@ -128,6 +128,19 @@ async def test_hits_replies_and_other_clients_overtake_a_flood(hit_loop, network
     assert network.handled.index(miss) == 1
 
 
+async def test_reading_comes_first_while_the_socket_is_flooded(hit_loop, network):
+    network.serve(hit_loop)
+    network.channel.send(packet_for("a.test"), listener := Listener())
+    asked, sender = await receive(network.upstream)
+    flooder = network.bind("127.0.0.1")
+    for number in range(200):
+        flooder.sendto(packet_for(f"n{number}.test"), network.address)
+    network.upstream.sendto(reply_to(asked), sender)
+    await listener.outcome
+    assert len(network.handled) == 1
+    assert len({(await receive(flooder))[0] for _ in range(200)}) == 200
+
+
 def drain(backlog):
     taken = []
     while backlog:
