@@ -75,7 +75,7 @@ def _verdict(status: dict[str, Any]) -> tuple[str, str, str]:
     if "down" in states:
         return "warn", "An upstream is down", "Names that only it can resolve come from the cache, or fail."
     if "up" in states:
-        return "good", "DNS is working", "The upstream answered when it was last asked."
+        return "good", "DNS is working", "The upstream is answering."
     if "failing" in states:
         return "warn", "The upstream is failing", "Its latest queries got errors, or no reply."
     return "idle", "Ready", "The upstream has not answered a query yet, so its state is unknown."
@@ -122,11 +122,18 @@ def _upstreams(servers: Sequence[dict[str, Any]]) -> str:
         address = re.sub(r"(://[^/]*)/.*", r"\1", server["address"])
         rows.append(_health_row(escape(address), _server_state(server), server))
         for number, circuit in enumerate(server["circuits"] if len(server["circuits"]) > 1 else (), 1):
-            state = _state(circuit["answering"], circuit["latency"])
-            if not server["answering"]:
-                state, circuit = ("bad", "down"), circuit | {"unchanged_for": server["unchanged_for"]}
-            rows.append(_health_row(f"↳&nbsp;circuit&nbsp;{number}", state, circuit))
+            rows.append(_circuit_row(number, circuit, server))
     return _table(*rows)
+
+
+def _circuit_row(number: int, circuit: dict[str, Any], server: dict[str, Any]) -> tuple[str, str, str]:
+    """A circuit is down with its server, and cannot have been up for longer than that."""
+    state, times = _server_state(server), [server["unchanged_for"]]
+    if server["answering"]:
+        state = _state(circuit["answering"], circuit["latency"])
+        times.append(circuit["unchanged_for"])
+    seconds = min((time for time in times if time is not None), default=None)
+    return _health_row(f"↳&nbsp;circuit&nbsp;{number}", state, circuit | {"unchanged_for": seconds})
 
 
 def _health_row(label: str, state: tuple[str, str], health: dict[str, Any]) -> tuple[str, str, str]:

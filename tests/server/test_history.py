@@ -62,7 +62,7 @@ def test_only_hits_during_an_outage_are_saved(watched):
 
 def server(is_up=True, is_failing=False, latency=0.1):
     health = {"answering": is_up, "latency": latency, "unchanged_for": 300}
-    circuits = [health | {"answering": not is_failing}]
+    circuits = [health | {"answering": not is_failing, "unchanged_for": seconds} for seconds in (None, 30)]
     return health | {"address": "https://dns.test:443/account-id", "circuits": circuits}
 
 
@@ -82,4 +82,5 @@ def test_the_headline_and_what_must_not_reach_the_page(servers, problem, headlin
     history = History(Stats(), SimpleNamespace(is_down=False))
     page = render(counts | {"upstreams": servers, "store_problem": problem}, history)
     assert f"{headline}</h1>" in page and "https://dns.test:443" in page
+    assert "since the start" not in page  # No circuit is up for longer than its server.
     assert "account-id" not in page and "<script" not in page
