@@ -74,7 +74,8 @@ def _hit_loop_bench():
     for _, table in loops:
         for seed in SEEDS["hit_loop"]:
             table.put(
-                key_for(seed)[0], Ready(seed + bytes(8), [len(seed)], AddressRun(), NOW, NOW + 9, NOW + 9)
+                key_for(seed)[0],
+                Ready(seed.lower() + bytes(8), [len(seed)], AddressRun(), NOW, NOW + 9, NOW + 9),
             )
     return server, client, loops
 
@@ -94,13 +95,13 @@ def hit_loop(data):
         if is_added:
             records = b"".join(bytes(12) + bytes([n] * 4) for n in range(3))
             ttls, run = [len(data) + 6, len(data) + 22, len(data) + 38], AddressRun(len(data) + 12, 3, 4)
-            table.put(found[0], Ready(data + records, ttls, run, NOW, NOW + 1, NOW + data[0] + 1))
+            table.put(found[0], Ready(data.lower() + records, ttls, run, NOW, NOW + 1, NOW + data[0] + 1))
         client.send(data)
         fresh, stale, others = serve(server, len(data) % 2, table, {"127.0.0.1", b"\x7f\0\0\1"}, NOW)
         results.append(
             (fresh, stale, others, others or client.recv(65535), is_added and table.remove(found[0]))
         )
-    assert results[0] == results[1]
+    assert results[0] == results[1], results
 
 
 def record(data):
