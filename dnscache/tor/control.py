@@ -110,7 +110,8 @@ class TorControl:
         uptime = re.match(r"uptime=([0-9]{1,12})", await session.ask("GETINFO uptime") or "")
         if uptime is None:  # A filter hides it. If we never got through before, the gateway was booting.
             return self._has_followed
-        if self._has_followed and int(uptime[1]) > time.monotonic() - self._deaf_since:
+        # Tor counts whole seconds of the clock, so its figure can be almost one too high.
+        if self._has_followed and int(uptime[1]) - 1 > time.monotonic() - self._deaf_since:
             return True  # It is older than the gap, so it is the Tor that we were following.
         return int(uptime[1]) > _JUST_STARTED
 

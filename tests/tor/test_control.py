@@ -173,6 +173,7 @@ async def test_another_kind_of_port_is_named(reply, monkeypatch, caplog):
     [
         pytest.param("GETCONF", 5000, 1, id="the same Tor"),
         pytest.param("GETCONF", 0, 0, id="a Tor that has just restarted"),
+        pytest.param("GETCONF", 1, 0, id="a Tor that restarted just before the clock ticked"),
         pytest.param("GETCONF", None, 1, id="a filter hides the uptime"),
         pytest.param("PROTOCOLINFO", 5000, 1, id="a late first connection"),
         pytest.param("PROTOCOLINFO", 2, 0, id="Tor starts after us"),
