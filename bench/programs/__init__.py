@@ -13,7 +13,16 @@ from concurrent.futures import ThreadPoolExecutor
 from bench.lab import ROOT, Lab, table, tool
 from bench.programs import clients
 from bench.programs.clients import PROGRAMS
-from bench.programs.states import EXAMPLE, HEALTHY, PATIENCE, SERVERS, SIMULATED_STATES, TOR_STATES, Run
+from bench.programs.states import (
+    EXAMPLE,
+    HEALTHY,
+    PATIENCE,
+    SERVERS,
+    SIMULATED_STATES,
+    STATES,
+    TOR_STATES,
+    Run,
+)
 
 AT_ONCE = 0.05
 START_EVERY = 2  # Seconds between machines, so that their browsers do not all start together.
@@ -80,6 +89,19 @@ def write_packet_log(results):
                     print(*run.log, sep="\n", file=log)
 
 
+def signs_of_starvation(results):
+    """Yields the runs that went wrong for a reason other than the state, as on a machine that is too busy."""
+    for (server, state), rounds in results.items():
+        for which, runs in rounds.items():
+            should_work = which == "alone" or (which == "before" and not STATES[state].aaaa)
+            for label, run in runs.items():
+                # A server that cannot pass on signatures fails dig even with a healthy upstream.
+                is_excused = STATES[state].is_signed and label.startswith("dig")
+                has_failed = should_work and run.outcome != "works" and not is_excused
+                if has_failed or (run.outcome == "hangs" and run.waited < PATIENCE / 2):
+                    yield f"{server} | {state} | {label} | {which}"
+
+
 def report(results):
     states, everything = SIMULATED_STATES, len(SIMULATED_STATES) * len(PROGRAMS)
     rows = [[state, *(count_prompt(results, server, [state]) for server in SERVERS)] for state in states]
@@ -110,10 +132,9 @@ def run():
     write_packet_log(results)
     if None in results.values():
         sys.exit("some machines could not be measured")
-    alone = results[EXAMPLE, HEALTHY]["alone"]
-    if broken := [label for label, run in alone.items() if run.outcome != "works"]:
-        sys.exit(f"{', '.join(broken)} failed with a healthy upstream: see {PACKET_LOG}")
     report(results)
     print(f"\nEvery run's packets are in {PACKET_LOG.relative_to(ROOT)}")
+    if suspects := list(signs_of_starvation(results)):
+        sys.exit("Do not publish these tables. Was the machine busy? These runs:\n" + "\n".join(suspects))
     everything = len(SIMULATED_STATES) * len(PROGRAMS)
     return {server: count_prompt(results, server, SIMULATED_STATES) / everything for server in SERVERS}

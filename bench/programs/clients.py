@@ -56,6 +56,7 @@ class Program(NamedTuple):
         return {"PATH": "/usr/bin:/bin", **{key: str(path) for key, path in paths.items()}}
 
 
+BROWSER = Program("Chromium", 8, CHROMIUM + " --dump-dom http://{name}/", PAGE)
 SEARCH = Program("glibc, new search list", 9, "{built}/glibc {name}", "{ipv4}")
 PROGRAMS = [
     Program("glibc", 1, "{built}/glibc {name}", "{ipv4}"),
@@ -71,7 +72,7 @@ PROGRAMS = [
     ),
     Program("ping -4", 6, "ping -4 -c 1 {name}", "1 received"),
     Program("ping, no reverse name", 7, "ping -c 1 {name}", "1 received", has_reverse_name=False),
-    Program("Chromium", 8, CHROMIUM + " --dump-dom http://{name}/", PAGE),
+    BROWSER,
     SEARCH,
     Program("dig +dnssec", 10, "dig +dnssec +short +timeout=15 +tries=2 {name}", "{ipv4}\n{signature}"),
 ]

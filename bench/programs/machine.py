@@ -4,6 +4,7 @@ It must be started in new network, mount and PID namespaces. It prints its resul
 """
 
 import contextlib
+import fcntl
 import json
 import os
 import signal
@@ -16,7 +17,7 @@ from pathlib import Path
 
 from bench import servers
 from bench.lab import Lab, make_query, tool
-from bench.programs.clients import PROGRAMS, SEARCH, serve_sites
+from bench.programs.clients import BROWSER, PROGRAMS, SEARCH, serve_sites
 from bench.programs.internet import Internet
 from bench.programs.states import HEALTHY, PATIENCE, SERVERS, STATES, Run
 from bench.programs.tap import Tap, seconds_waited
@@ -29,6 +30,27 @@ SEARCH_LIST = "search office.example\noptions ndots:2\n"
 START_LIMIT = 120  # Seconds until a program's first query.
 UNTIL_STALE, UNTIL_STALE_IN_TOR = 31, 61  # Denials stay fresh for 30 s, and Tor's answers for 60 s.
 UNTIL_REPEAT = 5
+
+
+def side_by_side(action):
+    """Returns {label: action(program)} for every program."""
+    with ThreadPoolExecutor(len(PROGRAMS)) as pool:
+        return dict(zip((program.label for program in PROGRAMS), pool.map(action, PROGRAMS), strict=True))
+
+
+@contextlib.contextmanager
+def turn_to_start(folder):
+    """Let only one browser for each core start at a time, across all machines. More would starve the rest."""
+    while True:
+        for core in os.sched_getaffinity(0):
+            with (folder / f"lock-{core}").open("w") as lock:
+                try:
+                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    continue
+                yield
+                return
+        time.sleep(0.2)
 
 
 class Machine:
@@ -58,22 +80,22 @@ class Machine:
 
     def go_through_state(self):
         """Returns the programs' runs before the state, their first runs in it, and their repeats."""
-        before = self._ask_for_a_alone() if self._state.knows_only_a else self._run_all(search_list="")
+        before = self._ask_for_a_alone() if self._state.knows_only_a else side_by_side(self._run)
         time.sleep(UNTIL_STALE_IN_TOR if self._state.uses_tor else UNTIL_STALE)
         self._begin_outage()
         if self._state.is_killed:
             self._server.kill()
             self._server.start()
-        first = self._run_all(SEARCH_LIST)
-        time.sleep(UNTIL_REPEAT)
-        return {"before": before, "first": first, "repeat": self._run_all(SEARCH_LIST)}
+        pairs = side_by_side(self._run_twice)
+        first, repeat = ({label: pair[turn] for label, pair in pairs.items()} for turn in (0, 1))
+        return {"before": before, "first": first, "repeat": repeat}
 
     def time_programs_alone(self):
         """Returns each program's median run, with no other program running."""
-        self._run_all(SEARCH_LIST)
+        side_by_side(self._run)
         alone = {}
         for program in PROGRAMS:
-            runs = [self._run(program, SEARCH_LIST) for _ in range(3)]
+            runs = [self._run(program) for _ in range(3)]
             alone[program.label] = sorted(runs, key=lambda run: run.seconds - run.waited)[1]
         return {"alone": alone}
 
@@ -100,12 +122,12 @@ class Machine:
                 for relay in self._tor.relays:
                     relay.send_signal(signal.SIGSTOP)
 
-    def _run_all(self, search_list):
-        with ThreadPoolExecutor(len(PROGRAMS)) as pool:
-            runs = {program.label: pool.submit(self._run, program, search_list) for program in PROGRAMS}
-        return {label: run.result() for label, run in runs.items()}
+    def _run_twice(self, program):
+        first = self._run(program, SEARCH_LIST)
+        time.sleep(UNTIL_REPEAT)
+        return first, self._run(program, SEARCH_LIST)
 
-    def _run(self, program, search_list):
+    def _run(self, program, search_list=""):
         home = self._lab.new_path()
         environment = program.prepare(home)
         settings = RESOLV_CONF.format(host=self._server.host) + (search_list if program is SEARCH else "")
@@ -113,11 +135,13 @@ class Machine:
         script = 'mount --bind "$HOME/resolv.conf" /etc/resolv.conf && exec "$@"'
         command = [tool("nice"), "-n", "3", tool("unshare"), "--mount", "sh", "-c", script, "sh"]
         command += program.words(self._built, home)
-        started = time.time()
-        with (home / "output").open("w") as output:
+        with contextlib.ExitStack() as turn, (home / "output").open("w") as output:
+            if program is BROWSER:
+                turn.enter_context(turn_to_start(self._built))
+            started = time.time()
             streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
             process = subprocess.Popen(command, env=environment, process_group=0, **streams)
-        has_ended = self._wait_for(process, program, started)
+            has_ended = self._wait_for(process, program, started, on_query=turn.close)
         ended = time.time()
         self._tap.catch_up()
         packets, printed = self._tap.seen(program, started), (home / "output").read_text(errors="replace")
@@ -129,15 +153,16 @@ class Machine:
         log += printed.splitlines()[-3:] if outcome != "works" else []
         return Run(outcome, ended - started, seconds_waited(packets, (self._server.host, 53), ended), log)
 
-    def _wait_for(self, process, program, started):
-        """Returns whether the program ended by itself."""
+    def _wait_for(self, process, program, started, on_query):
+        """Returns whether the program ended by itself. Calls `on_query` once it has sent a query."""
         with ThreadPoolExecutor(1) as pool:
             exit_code = pool.submit(process.wait)
             while True:
                 with contextlib.suppress(TimeoutError):
-                    exit_code.result(timeout=1)
+                    exit_code.result(timeout=0.25)
                     return True
-                packets = self._tap.seen(program, started)
+                if packets := self._tap.seen(program, started):
+                    on_query()
                 if time.time() > (packets[0].at + PATIENCE if packets else started + START_LIMIT):
                     with contextlib.suppress(ProcessLookupError):  # It has just ended.
                         os.killpg(process.pid, signal.SIGKILL)

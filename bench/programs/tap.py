@@ -12,7 +12,12 @@ import dns.message
 import dns.rcode
 import dns.reversename
 
+from bench.programs.clients import PROGRAMS
+
 ETH_P_ALL, ETH_P_IP, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SYN = 3, 0x0800, 33, 35, 2
+BY_ADDRESS = {address: program for program in PROGRAMS for address in program.addresses}
+BY_NAME = {f".{program.name}.": program for program in PROGRAMS}
+BY_NAME |= {f".{dns.reversename.from_address(address)}": program for address, program in BY_ADDRESS.items()}
 
 
 class Packet(NamedTuple):
@@ -27,12 +32,12 @@ class Packet(NamedTuple):
     def question(self):
         return self.message.question[0]
 
-    def concerns(self, program):
+    def program(self):
+        """The program whose name or address it concerns, if any."""
         if self.message is None:
-            return self.destination[0] in program.addresses
-        name = self.question.name
-        is_reverse = any(name == dns.reversename.from_address(address) for address in program.addresses)
-        return is_reverse or f".{program.name}." in f".{name}".lower()
+            return BY_ADDRESS.get(self.destination[0])
+        name = f".{self.question.name}".lower()
+        return next((program for part, program in BY_NAME.items() if part in name), None)
 
     def __str__(self):
         path = "{}#{} > {}#{}".format(*self.source, *self.destination)
@@ -48,7 +53,7 @@ class Tap:
     """Collects the packets to and from the given UDP ports, with the kernel's time stamps."""
 
     def __init__(self, ports):
-        self.packets = []
+        self._packets = {program: [] for program in PROGRAMS}
         self._ports = set(ports)
         self._read_until = 0
 
@@ -67,7 +72,7 @@ class Tap:
                 time.sleep(0.02)
 
     def seen(self, program, since):
-        own = (packet for packet in self.packets if packet.at >= since and packet.concerns(program))
+        own = (packet for packet in self._packets[program] if packet.at >= since)
         return sorted(own, key=lambda packet: packet.at)
 
     def _collect(self):
@@ -87,14 +92,18 @@ class Tap:
         ports = struct.unpack_from("!HH", body)
         ends = [(socket.inet_ntop(family, host), port) for host, port in zip(hosts, ports, strict=True)]
         if kind == socket.IPPROTO_TCP and body[13] == SYN:
-            self.packets.append(Packet(at, *ends, None))
+            self._file(Packet(at, *ends, None))
         elif kind == socket.IPPROTO_UDP and self._ports.intersection(ports):
             try:
                 message = dns.message.from_wire(body[8:])
             except dns.exception.DNSException:
                 return
             if message.question:
-                self.packets.append(Packet(at, *ends, message))
+                self._file(Packet(at, *ends, message))
+
+    def _file(self, packet):
+        if program := packet.program():
+            self._packets[program].append(packet)
 
 
 def seconds_waited(packets, resolver, ended):
