@@ -112,3 +112,19 @@ async def test_a_path_without_signatures_does_not_hide_a_wrong_clock():
     world.paths, world.now = [{". DNSKEY": reply(".", "DNSKEY", rcode="NOTIMP")}, {}], 0
     verdict = await world.validate(ANSWER)
     assert (verdict.suggests_wrong_clock, verdict.upstream_lacks_dnssec) == (True, False)
+
+
+@pytest.mark.parametrize("rcode", ["SERVFAIL", "REFUSED"])
+@pytest.mark.parametrize("asked", CHAIN)
+async def test_an_error_in_place_of_keys_is_an_outage(asked, rcode):
+    world = World()
+    world.publish(*asked.split(), rcode=rcode)
+    assert (await world.validate(ANSWER)).extended_error == 22
+
+
+@pytest.mark.parametrize("zone", [".", "example."])
+async def test_only_the_keys_of_an_anchored_zone_cast_doubt_on_the_anchor(zone):
+    world, successor = World(), generate_key(zone, "ED25519")
+    world.publish(zone, "DNSKEY", signed(successor.to_rrset(), successor))
+    verdict = await world.validate(ANSWER)
+    assert (verdict.extended_error, verdict.suggests_wrong_anchor) == (9, zone == ".")

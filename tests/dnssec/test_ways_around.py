@@ -448,3 +448,28 @@ def test_without_sha1_its_zones_are_insecure(start, truth, monkeypatch, refusal)
     reply = world.ask("www.rsasha1.tld", **WITH_AD)
     assert (sorted(reply.data), "AD" in reply.flags) == (ADDRESSES, False)
     assert is_true(world.ask("www.rsasha256.tld", **WITH_AD))
+
+
+@pytest.mark.parametrize("rcode", ["SERVFAIL", "REFUSED"])
+@pytest.mark.parametrize("kind", ["DS", "DNSKEY"])
+def test_an_entry_from_before_outlasts_an_outage_of_the_keys(start, truth, kind, rcode):
+    world = start(truth, validating=False)
+    world.ask(NAME)
+    world.upstream.behaviour = truth.but(kind, says(rcode=rcode))
+    world.restart(*truth.options)
+    for _ in range(3):
+        reply = world.ask(NAME)
+        assert (sorted(reply.data), reply.waited) == (ADDRESSES, 0)
+        world.wait(100)
+
+
+def test_no_key_lookup_is_carried_into_a_new_identity(start, truth):
+    world = start(truth.but("DS", LIE), others=[truth.but("DS", silence), truth], upstream="{0},{1},{2}")
+    client = world.send(NAME)
+    while not any(kind_of(asked) == "DS" for asked in world.upstreams[1].asked):
+        world.wait(0.01)
+    world.dispatcher.abandon_lookups()
+    sent = [len(each.asked) for each in world.upstreams]
+    assert client.reply().rcode == "SERVFAIL"
+    world.wait(30)
+    assert [len(each.asked) for each in world.upstreams] == sent

@@ -46,6 +46,11 @@ class KeyCache:
         self._clock = clock
         self._entries: OrderedDict[bytes, _Entry] = OrderedDict()
         self._pending: dict[bytes, asyncio.Task[_Entry]] = {}
+        self._may_ask_again = True
+
+    def retire(self) -> None:
+        """Let the lookups under way try no further path, since their names may be meant to be forgotten."""
+        self._may_ask_again = False
 
     def anchor_for(self, name: bytes) -> bytes | None:
         """The closest trust anchor or insecure suffix at or above the name (RFC 7646)."""
@@ -145,6 +150,8 @@ class KeyCache:
         raise BogusError(NO_REACHABLE_AUTHORITY, reason)
 
     async def _fetch_or_none(self, question: Question, attempt: int) -> bytes | None:
+        if attempt and not self._may_ask_again:
+            return None
         try:
             return await self._fetch(question, attempt)
         except OSError:

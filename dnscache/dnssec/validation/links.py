@@ -89,17 +89,18 @@ async def from_digests(
         if any((kind, crypto.digest(owner, key, kind).digest) in wanted for kind in kinds):
             vouched.setdefault(identity, []).append(key)
     if not vouched:
-        raise BogusError(DNSKEY_MISSING, "no key of the zone matches its DS records or trust anchor")
+        reason = "no key of the zone matches its DS records or trust anchor"
+        raise BogusError(DNSKEY_MISSING, reason, suggests_wrong_anchor=is_anchored)
     zone = Zone(name, vouched, math.inf, is_anchored)
     await checker.check(rrset, zone)
     return replace(zone, keys=keys, secure_until=checker.secure_until)
 
 
 def _refuse_error(reply: Message, kind: int) -> None:
+    """An error is an outage. It says nothing against the zone, or against what is known of it."""
     if reply.rcode not in (codes.NOERROR, codes.NXDOMAIN):
-        error = DNSKEY_MISSING if kind == codes.DNSKEY else NO_REACHABLE_AUTHORITY
-        query = f"a {codes.type_name(kind)} query"
-        raise BogusError(error, f"the upstream answered {query} with {codes.rcode_name(reply.rcode)}")
+        reason = f"the upstream answered a {codes.type_name(kind)} query with {codes.rcode_name(reply.rcode)}"
+        raise BogusError(NO_REACHABLE_AUTHORITY, reason)
 
 
 async def _decode_all(rrset: RRset, expected: type[Data]) -> list[Data]:

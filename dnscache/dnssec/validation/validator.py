@@ -42,6 +42,7 @@ class Validator:
 
     def forget(self) -> None:
         """Drop all keys. Validations under way keep the old cache, so they cannot refill the new one."""
+        self._keys.retire()
         self._keys = self._new_cache()
 
     async def validate(self, question: Question, response: bytes) -> Verdict:

@@ -33,6 +33,7 @@ class Verdict:
     reason: str = ""  # Never holds a domain name, so it may be logged.
     upstream_lacks_dnssec: bool = False
     suggests_wrong_clock: bool = False  # A genuine signature of an anchor's zone is outside its dates.
+    suggests_wrong_anchor: bool = False  # An anchor's zone has keys, and none matches the anchor.
     # `secure_until` for each secure RRset of the answer section, by lower-case name and type.
     # An unsigned alias makes the verdict insecure, but its target may still be listed here.
     secure_rrsets: Mapping[tuple[bytes, int], float] = field(default_factory=dict)
@@ -55,3 +56,4 @@ class BogusError(Exception):
     reason: str
     upstream_lacks_dnssec: bool = False
     suggests_wrong_clock: bool = False
+    suggests_wrong_anchor: bool = False
