@@ -102,7 +102,7 @@ class Cache:
         """Keep an entry that the policy allows. Returns what is now known, which may be the old entry."""
         old = self.servable(question, now) if entry.negative else None
         if not keys.is_address(question):
-            if old and not old.negative and entry.is_bare_denial:
+            if old and not old.negative and entry.is_bare_denial and not entry.secure_until:
                 return old
             self.write(question, entry, now, secure)
             return self.get(question) or entry

@@ -98,6 +98,10 @@ class Policy:
         """Whether --dnssec is on and applies to this question."""
         return bool(self.anchors) and question.cls == codes.IN and self.is_public(question.name)
 
+    def anchors_for(self, question: Question) -> int:
+        """The fingerprint that an entry must carry to count as fresh. It is 0 where nothing is validated."""
+        return self.anchors if self.needs_validation(question) else 0
+
     def denies(self, question: Question, answer: Record) -> bool:
         """Whether this is a private address under a public name, and --deny-private is on."""
         if not self.deny_private or len(answer.data) != record.ADDRESS_SIZES.get(answer.type):
@@ -141,7 +145,7 @@ class Policy:
             return min(entry.seen_early_at or now, now)
         if entry.is_unanswered:
             return now
-        if entry.expired or (entry.anchors != self.anchors and self.needs_validation(question)):
+        if entry.expired or (self.anchors and entry.anchors != self.anchors_for(question)):
             return min(entry.learned_at + entry.ttl, now)
         expiry = entry.learned_at + self.lifetime(question, entry)
         return min(expiry, entry.secure_until) if entry.secure_until else expiry

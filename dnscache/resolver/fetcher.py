@@ -102,6 +102,8 @@ class _LearningJob(Job):
         self._examine(reply, is_final=True)
 
     def on_failure(self, reply: Reply | None) -> None:
+        if self._ask_another_path(self._first_path):  # The alias that led here may have been a lie.
+            return
         self._failed_at = self._fetcher.clock()
         if self.exchange and not self.exchange.is_closed:
             self.table.linger(self)
@@ -152,7 +154,8 @@ class _LearningJob(Job):
             if is_final and self._is_overtaken():
                 return
             if message.rcode not in (NOERROR, NXDOMAIN):
-                self._on_error_reply(message.rcode)
+                if not self._ask_another_path(self._first_path):
+                    self._on_error_reply(message.rcode)
             elif (target := unfinished_alias(self._asked, message)) and (pool := self._pool_for(target)):
                 if is_final:
                     self._follow(reply.path, message, target, pool)
@@ -196,7 +199,8 @@ class _LearningJob(Job):
     def _follow(self, path: Path, message: Message, target: Question, pool: Pool) -> None:
         self._aliases = (*self._aliases, *message.answers)
         if len(self._aliases) > 2 * MAX_ALIASES:  # Each may come with a signature.
-            self._give_up(Result())
+            if not self._ask_another_path(self._first_path):
+                self._give_up(Result())
             return
         if self._to_validate:
             self._first_path = self._first_path or path
@@ -242,15 +246,22 @@ class _LearningJob(Job):
             is_bogus=verdict.extended_error != EDE_NO_REACHABLE_AUTHORITY,
             extended_error=verdict.extended_error,
         )
-        if blames_the_data(verdict) and self._known and not self.is_forgotten:
-            self._fetcher.cache.disprove(self.question, message)
-        self._liars += (self._first_path or path,)
-        assert self._to_validate
-        self._asked, self._aliases, self._first_path = self._to_validate, self._exempt_aliases, None
-        if self._failed_at is None and not self.is_forgotten and (others := self.pool.without(self._liars)):
-            self._ask_upstream(others)
-        else:
+        if not self._ask_another_path(self._first_path or path):
+            if blames_the_data(verdict) and self._known and not self.is_forgotten:
+                self._fetcher.cache.disprove(self.question, message)
             self._give_up(self._rejection)
+
+    def _ask_another_path(self, liar: Path | None) -> bool:
+        """Start again from the question that needs validating, on the paths that have not lied, if any."""
+        if liar is None or self._to_validate is None or self._failed_at is not None or self.is_forgotten:
+            return False
+        self._liars += (liar,)
+        if others := self.pool.without(self._liars):
+            if self.exchange:
+                self.exchange.close()
+            self._asked, self._aliases, self._first_path = self._to_validate, self._exempt_aliases, None
+            self._ask_upstream(others)
+        return others is not None
 
     def _accept(
         self,

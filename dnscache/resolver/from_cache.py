@@ -117,7 +117,7 @@ class CachedAnswers:
         if entry.whole and (policy.keep_aliases or (entry.signed and request.query.wants_signatures)):
             shown = entry.whole
         if policy.anchors:
-            is_authentic = entry.anchors == policy.anchors and now < entry.secure_until
+            is_authentic = entry.anchors == policy.anchors_for(question) != 0 and now < entry.secure_until
         else:
             is_authentic = entry.upstream_ad and ttl is not None
         rcode, answers, authority = NXDOMAIN if entry.nxdomain else NOERROR, shown.answers, shown.authority

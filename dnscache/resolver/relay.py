@@ -10,6 +10,7 @@ from dnscache.upstream.forward import Forward
 from dnscache.upstream.lookup import Lookup, LookupStyle
 from dnscache.upstream.pool import Pool
 from dnscache.upstream.router import Router
+from dnscache.wire import special_names
 from dnscache.wire.codes import CD
 from dnscache.wire.message import Question
 
@@ -50,7 +51,10 @@ class Relay:
 
         Attempt 0 takes any path. If that reply proves bogus, each later attempt asks one path alone.
         """
-        pool = self._router.pool_for(question.name)
+        # Only the default servers' replies are validated. If one leads to a routed name, the keys for that
+        # name must come from them too, and the question tells them nothing that they did not just say.
+        is_private = special_names.is_private(question.name)
+        pool = self._router.pool_for(question.name) if is_private else self._router.default
         if pool is None or (attempt and (len(pool.paths) == 1 or attempt > len(pool.paths))):
             raise OSError("no upstream is left to ask")
         if not attempt:

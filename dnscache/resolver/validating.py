@@ -20,6 +20,10 @@ _NO_SIGNATURES = (
     "use a tls:// or tcp:// resolver, with --proxy for Tor, or leave out --dnssec"
 )
 _NO_EDNS = "--dnssec needs EDNS, and the upstream has rejected it: if that goes on, use another resolver"
+_WRONG_ANCHOR = (
+    "no key of the root, or of another anchor's zone, matches its trust anchor: "
+    "check --trust-anchor, or upgrade if the root has a new key"
+)
 _WRONG_CLOCK = (
     "the root's signatures are not valid at this machine's time, so its clock is probably wrong: set it, or "
     "exempt the time server's name, and the names that it is an alias of, with --insecure"
@@ -32,9 +36,10 @@ def is_bogus(verdict: "Verdict") -> bool:
 
 
 def blames_the_data(verdict: "Verdict") -> bool:
-    """Whether a bogus verdict is the records' fault, and not that of the clock, the upstream or an outage."""
+    """Whether a bogus verdict is the records' fault, and not that of this machine or the upstream."""
     is_outage = verdict.extended_error == EDE_NO_REACHABLE_AUTHORITY
-    return not (is_outage or verdict.suggests_wrong_clock or verdict.upstream_lacks_dnssec)
+    is_our_fault = verdict.suggests_wrong_clock or verdict.suggests_wrong_anchor
+    return not (is_outage or is_our_fault or verdict.upstream_lacks_dnssec)
 
 
 class Validating:
@@ -58,6 +63,8 @@ class Validating:
                 self._say_once(_WRONG_CLOCK)
             elif verdict.upstream_lacks_dnssec:
                 self._say_once(_NO_SIGNATURES)
+            elif verdict.suggests_wrong_anchor:
+                self._say_once(_WRONG_ANCHOR)
         return verdict
 
     def explain_error(self, rcode: int) -> None:
