@@ -113,6 +113,7 @@ class Cache:
                 return old
             if entry.is_final and entry.nxdomain:
                 self._end_other_family(question, old.first_denied_at or now if old else now)
+            entry.is_final |= old is not None and old.is_final and not entry.is_bare_denial
         if entry.whole and not (entry.signed or self.policy.keep_aliases):
             entry.whole = None
         self._write_addresses(question, entry)

@@ -52,8 +52,12 @@ class AaaaWait:
             self._answer(self._failure)
 
     def _stand_in(self) -> bool:
+        cache = self._fetcher.cache
         try:
-            entry = self._fetcher.cache.note_unanswered(self._question, self._fetcher.clock())
+            a_entry = cache.get(other_family(self._question))
+            if a_entry and a_entry.is_bare_denial and not self._failure:
+                return False  # Older Tor denies the whole name when it has only an AAAA record.
+            entry = cache.note_unanswered(self._question, self._fetcher.clock())
         except Exception as error:
             report_fault(error)
             return False

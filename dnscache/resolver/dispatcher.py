@@ -148,10 +148,9 @@ class Dispatcher:
             self._is_refused(q) or self.fetcher.local.answer(q) for q in questions
         ):
             return _reject(request, REFUSED)
-        pools = {self.fetcher.router.pool_for(question.name) for question in questions}
-        if len(pools) > 1:
+        pool, *others = (self.fetcher.router.pool_for(question.name) for question in questions)
+        if any((other and other.paths) != (pool and pool.paths) for other in others):
             return _reject(request, REFUSED)
-        pool = pools.pop()
         return self._forward(request, questions[0], pool) if pool else _reject(request, NXDOMAIN)
 
     def _forward(self, request: Request, question: Question, pool: Pool) -> str:

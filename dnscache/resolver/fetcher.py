@@ -157,7 +157,7 @@ class _LearningJob(Job):
                 if not self._ask_another_path(self._first_path):
                     self._on_error_reply(message.rcode)
             elif (target := unfinished_alias(self._asked, message)) and (pool := self._pool_for(target)):
-                if is_final:
+                if is_final and self._failed_at is None:  # Once the job has failed, it sends nothing more.
                     self._follow(reply.path, message, target, pool)
             elif self._to_validate:
                 if self.task:
@@ -192,9 +192,7 @@ class _LearningJob(Job):
         fetcher, policy = self._fetcher, self._fetcher.cache.policy
         if policy.is_public(self._asked.name) and not policy.is_public(target.name):
             return None
-        if self._failed_at is not None or self.is_forgotten or fetcher.local.answer(target):
-            return None
-        return fetcher.router.pool_for(target.name)
+        return None if fetcher.local.answer(target) else fetcher.router.pool_for(target.name)
 
     def _follow(self, path: Path, message: Message, target: Question, pool: Pool) -> None:
         self._aliases = (*self._aliases, *message.answers)

@@ -139,8 +139,7 @@ class Job:
         if self.exchange and self.exchange.is_closed:
             return  # The reply is here, and is being validated.
         self._has_given_up_waiting = True
-        # Twenty milliseconds without a refusal are no sign that a server is down.
-        if self.exchange and not self.pool.refuses(self.question.type):
+        if self.exchange:
             self.exchange.note_timeout()
         self._answer_waiters(self.silence())
 

@@ -10,6 +10,7 @@ from dnscache.transport.channel import LATEST_REPLY, Channel, Sent
 from dnscache.upstream.pool import Path, Pool, Server
 from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, RCODE, REFUSED, SERVFAIL, A
 from dnscache.wire.message import Message, Question
+from dnscache.wire.names import ONION
 
 _MAX_ERRORS = 5  # Of connections. Their pauses add up to almost four seconds, enough for a restart.
 _FIRST_ERROR_PAUSE = 0.25
@@ -96,18 +97,19 @@ class Attempt:
             self.exchange.on_error(self, is_unreachable)
 
     def _note_health(self, rcode: int) -> None:
-        """NOTIMP and late errors are no sign of health: Tor sends both while it has no network."""
+        """NOTIMP, late errors and .onion answers are no sign of health: Tor gives them with no network."""
         exchange, path = self.exchange, self.path
         server, now = path.server, exchange.loop.time()
-        _, kind, cls = exchange.question
+        name, kind, cls = exchange.question
         is_answer = rcode in (NOERROR, NXDOMAIN)
         if kind not in (A, AAAA) and cls == IN and exchange.may_repeat and (is_answer or rcode == NOTIMP):
             server.note_type(kind, is_refused=not is_answer)
-        if is_answer or server.is_unreachable or (rcode != NOTIMP and exchange.is_trying):
+        shows_health = (is_answer or (rcode != NOTIMP and exchange.is_trying)) and not name.endswith(ONION)
+        if shows_health or server.is_unreachable:
             server.note_reply(now)
         if rcode in (SERVFAIL, REFUSED):
             path.note_strike(self.sent_at, now)
-        elif rcode != NOTIMP:
+        elif rcode != NOTIMP and not name.endswith(ONION):
             path.note_success(now - self.sent_at)
             exchange.stats.note_latency(now - self.sent_at)
 
@@ -160,7 +162,8 @@ class Exchange:
     def note_timeout(self) -> None:
         """Tell the servers that were asked that a client has waited for them in vain."""
         for server in {attempt.path.server for attempt in self._attempts}:
-            if not server.is_unreachable or self._is_waiting_for(server):
+            is_silent = self._is_waiting_for(server) or not server.is_unreachable
+            if is_silent and self.question.type not in server.refused_types:
                 server.note_timeout(self.question, self._started_at, self.loop.time())
 
     def close(self) -> None:

@@ -19,8 +19,6 @@ _PAIR = struct.Struct("!HH").pack
 _ONE_QUESTION_AND_OPT = b"\0\1\0\0\0\0\0\1"
 _MAX_BAD_REPLIES = 3
 _REMEMBER_NO_EDNS = 600.0
-# One answer to a copy without EDNS may be luck, as when the network has just come up.
-_ANSWERS_TO_DROP_EDNS = 2
 _WAIT_FOR_EDNS_ON_CONNECTION = 4.0
 
 
@@ -121,9 +119,11 @@ class Lookup(Exchange):
         if not attempt.is_plain:
             server.has_answered_edns = True
         elif attempt.sent_at >= server.no_edns_until and not server.has_answered_edns:
-            server.answers_without_edns += 1
-            if server.answers_without_edns >= _ANSWERS_TO_DROP_EDNS or server in self._rejects_edns:
-                server.no_edns_until = self.loop.time() + _REMEMBER_NO_EDNS
+            # Once may be luck, as when the network has just come up. It must happen again to a later lookup.
+            is_again = server.plain_answer_at is not None and server.plain_answer_at <= self._started_at
+            server.plain_answer_at = now = self.loop.time()
+            if is_again or server in self._rejects_edns:
+                server.no_edns_until = now + _REMEMBER_NO_EDNS
 
     def _free_paths(self) -> list[Path]:
         """A connection that is still waiting is worth one more copy, if that one goes without EDNS."""

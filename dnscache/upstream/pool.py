@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from dnscache.errors import printable
 from dnscache.tor.rules import hint_for_closed_port
 from dnscache.transport.channel import LATEST_REPLY, Channel
+from dnscache.wire.codes import AAAA, PTR
 from dnscache.wire.message import Question
 
 log = logging.getLogger("dnscache.health")
@@ -27,6 +28,8 @@ _MIN_RESEND, _MAX_RESEND = 1.0, 4.0
 # and before clients stop waiting the whole timeout for it.
 _NAMES_TO_REPORT, _NAMES_FOR_OUTAGE = 2, 3
 _MAX_WAIT_IN_OUTAGE = 1.9
+# For how long after the last timeout we go by it. RFC 9520 allows five minutes at most.
+_OUTAGE_HOLDS, _LONE_FAILURE_HOLDS = 300.0, 30.0
 # These two are just long enough for a server nearby to show that it has changed its ways.
 _WAIT_FOR_REPEAT, _WAIT_FOR_REFUSED_TYPE = 0.01, 0.02
 _MAX_UNANSWERED = 8192
@@ -48,11 +51,12 @@ class Server:
         self.last_error: OSError | None = None
         self.refused_types: set[int] = set()  # It answers these with NOTIMP.
         self.has_answered_edns = False
-        self.answers_without_edns = 0
+        self.plain_answer_at: float | None = None  # When it last answered only a copy without EDNS.
         self.no_edns_until = -math.inf
         self._last_reply_at = -math.inf
         self._is_unreachable = False
         self._has_hinted = False
+        self._answered_types: set[int] = set()
         # What has timed out since the last reply. Only hashes are kept, so no name outlives a flush here.
         self._unanswered_names: set[int] = set()
         self._unanswered: OrderedDict[int, float] = OrderedDict()
@@ -69,14 +73,23 @@ class Server:
 
     def patience(self, question: Question, now: float) -> float | None:
         """How long a client should wait for this server, or None if there is no reason to cut that short."""
-        # A question counts as a repeat for as long as a reply to its last copy could still come.
-        if self._unanswered and now - self._unanswered.get(hash(question), -math.inf) < LATEST_REPLY:
-            return _WAIT_FOR_REPEAT
+        if not self._unanswered:
+            return _WAIT_FOR_REFUSED_TYPE if question.type in self.refused_types else None
+        is_outage = len(self._unanswered_names) >= _NAMES_FOR_OUTAGE
+        is_outage &= now - next(reversed(self._unanswered.values())) < _OUTAGE_HOLDS
+        failed_at = self._unanswered.get(hash(question))
+        if failed_at is not None:
+            # A program can do without a PTR record. For the rest, the network may have come back by now.
+            holds = math.inf if question.type == PTR else LATEST_REPLY if is_outage else _LONE_FAILURE_HOLDS
+            if now - failed_at < holds:
+                return _WAIT_FOR_REPEAT
         if question.type in self.refused_types:
             return _WAIT_FOR_REFUSED_TYPE
-        if len(self._unanswered_names) >= _NAMES_FOR_OUTAGE:
-            return min(min(path.slow_reply_time() for path in self.paths), _MAX_WAIT_IN_OUTAGE)
-        return None
+        return self.wait_in_outage() if is_outage or failed_at is not None else None
+
+    def wait_in_outage(self) -> float:
+        """How long a server that seems to be down is given to show that it is back."""
+        return min(min(path.slow_reply_time() for path in self.paths), _MAX_WAIT_IN_OUTAGE)
 
     @property
     def is_unreachable(self) -> bool:
@@ -97,6 +110,9 @@ class Server:
 
     def note_type(self, kind: int, is_refused: bool) -> None:
         """The server has answered a query of this type, or has refused it with NOTIMP."""
+        if not is_refused:
+            self._answered_types.add(kind)
+        is_refused &= kind not in self._answered_types  # Then it refused one query, and not the type.
         if is_refused == (kind in self.refused_types):
             return
         if not is_refused:
@@ -114,7 +130,8 @@ class Server:
         self._unanswered.move_to_end(hash(question))
         if len(self._unanswered) > _MAX_UNANSWERED:
             self._unanswered.popitem(last=False)
-        if len(self._unanswered_names) < _NAMES_FOR_OUTAGE:
+        # A healthy Tor loses many AAAA lookups, so they say nothing about the server.
+        if len(self._unanswered_names) < _NAMES_FOR_OUTAGE and question.type != AAAA:
             self._unanswered_names.add(hash(question.name))
         has_never_answered = self._last_reply_at == -math.inf
         if len(self._unanswered_names) >= _NAMES_TO_REPORT or self.last_error or has_never_answered:
@@ -140,7 +157,7 @@ class Server:
 
     def forget_habits(self) -> None:
         """Drop whatever shapes our queries, by which the server could recognise us under a new identity."""
-        self.has_answered_edns, self.answers_without_edns, self.no_edns_until = False, 0, -math.inf
+        self.has_answered_edns, self.plain_answer_at, self.no_edns_until = False, None, -math.inf
         self._unanswered.clear()
         self._unanswered_names.clear()
 
@@ -239,8 +256,8 @@ class Pool:
         return self.paths if len(self.paths) == 1 else sorted(self.paths, key=Path.rank)
 
     def refuses(self, kind: int) -> bool:
-        """Whether every server is known to answer this type with NOTIMP."""
-        return all(kind in server.refused_types for server in self.servers)
+        """Whether some server is known to answer this type with NOTIMP."""
+        return any(kind in server.refused_types for server in self.servers)
 
     def patience(self, question: Question, now: float) -> float | None:
         """How long a client should wait, or None if some server deserves the whole timeout."""
@@ -250,7 +267,10 @@ class Pool:
                 longest = max(seconds, longest or 0)
             elif not server.is_unreachable:
                 return None
-        return longest
+        if longest is None:
+            return None
+        # A port that was closed may have opened again.
+        return max([longest, *(server.wait_in_outage() for server in self.servers if server.is_unreachable)])
 
     def slow_reply_time(self) -> float:
         """How long a slow reply usually takes on the path that is asked first."""

@@ -20,7 +20,6 @@ class Router:
     def __init__(self, default: Pool, routes: Mapping[bytes, Pool] | None = None) -> None:
         self.default = default
         self.routes = routes or {}
-        self._for_private_names = default.local_only()
         self._has_hinted = False
 
     @property
@@ -31,11 +30,13 @@ class Router:
 
     def pool_for(self, name: bytes) -> Pool | None:
         """None when nobody may be asked, because a private name must not reach a public server."""
-        if self.routes and (suffix := names.longest_suffix(name, self.routes)):
-            return self.routes[suffix]
-        if not special_names.is_private(name):
-            return self.default
-        if self._for_private_names is None and not self._has_hinted and names.is_under(name, names.ONION):
+        suffix = names.longest_suffix(name, self.routes) if self.routes else None
+        pool = self.routes[suffix] if suffix else self.default
+        # A route for a wider suffix, such as `.` or `arpa`, was not made with private names in mind.
+        if not special_names.is_private(name) or (suffix and special_names.is_private(suffix)):
+            return pool
+        nearby = pool.local_only()
+        if nearby is None and not self._has_hinted and names.is_under(name, names.ONION):
             self._has_hinted = True
             log.warning(_ONION_HINT)
-        return self._for_private_names
+        return nearby

@@ -54,9 +54,12 @@ def test_aaaa_is_released_when_a_slow_a_arrives(start, aaaa, flags):
     assert [outcome(client.reply()) for client in clients] == [("NOERROR", [IP], 3), ("NOERROR", [], 3)]
 
 
-@pytest.mark.parametrize(("rcode", "waits"), [("NXDOMAIN", [1.8, 0]), ("NOERROR", [5, 0])])
-def test_aaaa_is_not_waited_for_if_the_name_is_missing_but_is_if_only_a_is(start, rcode, waits):
-    world = start(by_type(A=says(rcode=rcode), AAAA=address(IP6, after=5)))
+@pytest.mark.parametrize(
+    ("denial", "waits"),
+    [(says(rcode="NXDOMAIN", authority=[SOA]), [1.8, 0]), (says(rcode="NXDOMAIN"), [5, 0]), (says(), [5, 0])],
+)
+def test_aaaa_is_waited_for_if_the_name_may_have_only_that(start, denial, waits):
+    world = start(by_type(A=denial, AAAA=address(IP6, after=5)))
     world.ask("a.test")
     assert [world.ask("a.test", "AAAA").waited for _ in range(2)] == waits
 
@@ -160,11 +163,59 @@ def test_the_first_lookup_after_a_recovery_succeeds(outage, name, delay, pause):
     assert outage.ask("slow.test").data == [IP]
 
 
+def test_an_old_outage_is_not_held_against_a_slow_name(outage):
+    outage.wait(301)
+    outage.upstream.behaviour = address(IP, after=8)
+    assert outage.ask("slow.test").data == [IP]
+
+
+def test_a_made_up_onion_address_does_not_end_an_outage(outage):
+    outage.upstream.behaviour = in_turn(address("127.200.0.1"), silence)
+    outage.ask("x.onion")
+    assert outage.ask("new.test").waited == 1
+
+
+def test_lost_aaaa_lookups_are_no_outage(start):
+    world = start(by_type(A=address(IP, after=0.1), AAAA=silence))
+    for kind in ("A", "AAAA"):
+        for name in ("a.test", "b.test", "c.test"):
+            world.ask(name, kind)
+    world.wait(20)
+    world.upstream.behaviour = address(IP, after=8)
+    assert world.ask("slow.test").data == [IP]
+
+
+def test_a_lone_failure_soon_gets_another_chance_unless_it_is_a_ptr(start):
+    world = start(silence)
+    for question in (["a.test"], [REVERSE, "PTR"]):
+        world.ask(*question)
+    world.wait(1000)
+    assert world.ask(REVERSE, "PTR").waited == 0.01
+    world.upstream.behaviour = address(IP, after=0.5)
+    assert world.ask("a.test").data == [IP]
+
+
+def test_a_refusal_is_not_taken_for_silence(start):
+    world = start(by_type(HTTPS=NOTIMP, A=address(IP, after=8)), others=[silence], upstream="{0},{1}")
+    assert {world.ask(f"n{number}.test", "HTTPS").rcode for number in (1, 2, 3, 3)} == {"NOTIMP"}
+    assert world.ask("slow.test").data == [IP]
+
+
+def test_one_odd_refusal_is_not_held_against_a_type_that_works(start):
+    mx = says("@ 60 IN MX 1 m.test.", after=0.5)
+    world = start(in_turn(mx, NOTIMP, mx))
+    assert [world.ask(f"n{number}.test", "MX").rcode for number in range(3)] == [
+        "NOERROR",
+        "NOTIMP",
+        "NOERROR",
+    ]
+
+
 def test_one_dead_name_is_no_outage(start, caplog):
     world = start(lambda asked: [] if asked.name == "dead.test" else address(IP, after=5)(asked))
     world.ask("a.test")
     world.wait(10)
-    waits = [world.ask("dead.test", kind).waited for kind in ("A", "AAAA", "MX", "A")]
+    waits = [world.ask("dead.test", kind).waited for kind in ("AAAA", "MX", "A", "A")]
     assert (waits, world.ask("b.test").data, caplog.messages) == ([10, 10, 10, 0.01], [IP], [])
 
 

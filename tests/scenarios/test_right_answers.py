@@ -209,3 +209,33 @@ def test_a_server_that_has_answered_edns_is_not_tried_without(start):
     for name in ("a.test", "b.test"):
         world.ask(name)
     assert {asked.message.edns for asked in world.upstream.asked} == {0}
+
+
+def test_a_network_that_comes_up_late_does_not_turn_edns_off(start):
+    world = start(silence)
+    clients = [world.send("a.test", kind) for kind in ("A", "AAAA")]
+    world.wait(1)
+    world.upstream.behaviour = says()
+    assert [client.reply().rcode for client in clients] == ["NOERROR"] * 2
+    world.ask("b.test")
+    assert world.upstream.asked[-1].message.edns == 0
+
+
+@pytest.mark.parametrize(("suffix", "name"), [(".", "x.onion"), (".", "x.local"), ("arpa", "x.home.arpa")])
+def test_a_wide_route_does_not_take_private_names_to_a_public_server(start, suffix, name):
+    world = start(address(IP), "--bootstrap", "{0}", "--route", f"{suffix}=tcp://resolver.test")
+    assert (world.ask(name).rcode, world.stats.upstream_queries) == ("NXDOMAIN", 0)
+
+
+def test_a_lone_alias_that_comes_late_is_not_learned_as_an_empty_answer(start):
+    world = start(says(ALIAS, after=12))
+    world.ask("a.test")
+    world.wait(20)
+    assert world.store == {}
+
+
+def test_a_flush_does_not_cut_an_alias_short(start):
+    world = start(by_name(a=says(ALIAS, after=1), b=address(IP)))
+    client = world.send("a.test")
+    world.dispatcher.forget(lambda name: True)
+    assert (client.reply().data, world.store) == ([IP], {})
