@@ -28,6 +28,11 @@ def pytest_pyfunc_call(pyfuncitem):
     return True
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Keep binary data out of test names, on which all workers must agree: gzip data holds the time."""
+    return argname if isinstance(val, bytes) and not val.isascii() else None
+
+
 def pytest_terminal_summary(terminalreporter):
     """End the run with what was skipped, and with the command that would let it run."""
     skipped = terminalreporter.stats.get("skipped", [])
