@@ -1,15 +1,16 @@
 """A seeded slice of `faults`. The whole of it takes minutes."""
 
+import subprocess
 import sys
 
 import pytest
 
-from tests.support.daemon import run
 from tests.support.tools import ROOT, need_tool
 
 
 @pytest.mark.once
 def test_no_fault_in_any_operation_loses_an_answer():
     need_tool("cc")
-    lines = run("-m", "tests.store.faults", 1, command=(sys.executable,), cwd=ROOT).stdout.splitlines()
-    assert lines[-1] == "48 faults, and no answer lost"
+    command = [sys.executable, "-m", "tests.store.faults", "1"]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert result.stdout.endswith("\n48 faults, and no answer lost\n"), result.stderr
