@@ -82,6 +82,7 @@ class Dispatcher:
         """Send nothing more that was asked for until now. The clients that still wait get SERVFAIL."""
         if self._prefetcher:
             self._prefetcher.cancel()
+        self._relay.stop_key_searches()
         self.fetcher.pending.abandon()
         self.forget(lambda name: True)
         for server in self.fetcher.router.servers:

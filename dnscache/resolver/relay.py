@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 from dataclasses import replace
+from typing import Any
+from weakref import WeakSet
 
 from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter
 from dnscache.resolver.request import Request
@@ -22,6 +24,7 @@ class Relay:
         self._pending = pending
         self._router = router
         self._style = replace(style, flags=style.flags | CD)
+        self._key_searches: WeakSet[asyncio.Task[Any]] = WeakSet()
 
     def forward(self, request: Request, question: Question, pool: Pool, waiter: Waiter) -> None:
         """Send the client's own bytes."""
@@ -51,6 +54,8 @@ class Relay:
 
         Attempt 0 takes any path. If that reply proves bogus, each later attempt asks one path alone.
         """
+        if search := asyncio.current_task():
+            self._key_searches.add(search)
         # Only the default servers' replies are validated. If one leads to a routed name, the keys for that
         # name must come from them too, and the question tells them nothing that they did not just say.
         is_private = special_names.is_private(question.name)
@@ -68,6 +73,11 @@ class Relay:
             async with asyncio.timeout(path.slow_reply_time() if attempt < len(pool.paths) else None):
                 return await self._packet_from(Pool([path.server], [path]), question) or b""
         return b""
+
+    def stop_key_searches(self) -> None:
+        """Cancel the validator's searches. They outlive their clients, and would go on to the next path."""
+        for search in self._key_searches:
+            search.cancel()
 
     async def _packet_from(self, pool: Pool, question: Question) -> bytes | None:
         future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()

@@ -89,7 +89,7 @@ class _Daemon:
         if settings.delete:
             await admin.flush(list(settings.delete))
 
-        await self._listen(listening, dispatcher, wiring)
+        listeners = await self._listen(listening, dispatcher, wiring)
         await self._start_control(admin, store)
         if metrics_socket and wiring.serve_metrics:
             history = History(stats, wiring.router.default)
@@ -97,7 +97,7 @@ class _Daemon:
             cleanup.callback((await wiring.serve_metrics(metrics_socket, admin.report, history)).close)
         if wiring.new_tor_control:
             on_newnym = partial(
-                forget_identity, dispatcher.abandon_lookups, admin, wiring.shared, wiring.upstreams
+                forget_identity, dispatcher.abandon_lookups, admin, wiring.shared, wiring.upstreams, listeners
             )
             tasks.keep_running(wiring.new_tor_control(on_newnym, admin.add_virtual_ranges).run)
         if wiring.shared:
@@ -114,19 +114,21 @@ class _Daemon:
         await stop.wait()
         systemd.notify("STOPPING=1")
 
-    async def _listen(self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring) -> None:
+    async def _listen(
+        self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring
+    ) -> list[TcpServer | UdpServer]:
         access = Access(Networks(self._settings.allow) if self._settings.allow else PRIVATE)
         tcp = TcpServer(dispatcher, access)
         self._cleanup.callback(tcp.close)
+        listeners: list[TcpServer | UdpServer] = [tcp]
         for own in listening:
             if own.type == socket.SOCK_DGRAM:
-                self._cleanup.callback(
-                    UdpServer(
-                        own, dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels
-                    ).close
-                )
+                udp = UdpServer(own, dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels)
+                self._cleanup.callback(udp.close)
+                listeners.append(udp)
             elif not self._settings.no_tcp:
                 await tcp.serve(own)
+        return listeners
 
     async def _start_control(self, admin: LiveAdmin, store: LevelStore) -> None:
         control = ControlSocket(admin, store.folder)

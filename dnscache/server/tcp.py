@@ -45,6 +45,11 @@ class TcpServer:
             idle.abort()
         return True
 
+    def drop_waiting(self) -> None:
+        """Hang up on the clients that have sent queries which are not handled yet."""
+        for connection in list(self.connections):
+            connection.drop_waiting()
+
     def close(self) -> None:
         """Stop accepting, and drop every client."""
         for server in self._servers:
@@ -90,6 +95,10 @@ class _Connection(asyncio.Protocol):
     def abort(self) -> None:
         self._server.connections.pop(self, None)
         self._transport.abort()
+
+    def drop_waiting(self) -> None:
+        if self._buffer:  # More may be waiting in the kernel, so it is not enough to empty the buffer.
+            self._transport.close()
 
     def data_received(self, data: bytes) -> None:
         self._buffer += data

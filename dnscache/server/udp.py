@@ -50,6 +50,10 @@ class UdpServer:
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(listening, self._on_readable)
 
+    def drop_waiting(self) -> None:
+        """Drop the queries that wait their turn."""
+        self._backlog = Backlog(self._dispatcher.stats)
+
     def close(self) -> None:
         """Stop serving. The socket stays open, since it belongs to the caller."""
         self._loop.remove_reader(self._socket)

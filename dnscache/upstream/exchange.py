@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 from dnscache.stats import Stats
 from dnscache.transport.channel import LATEST_REPLY, Channel, Sent
+from dnscache.transport.connection import RejectedError
 from dnscache.upstream.pool import Path, Pool, Server
 from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, RCODE, REFUSED, SERVFAIL, A
 from dnscache.wire.message import Message, Question
@@ -93,6 +94,8 @@ class Attempt:
             self.path.note_strike(self.sent_at, now)
             if is_unreachable:
                 self.path.server.note_unreachable(now)
+        if isinstance(error, RejectedError):
+            self.exchange.leave_path(self.path)
         if self.exchange.is_trying:
             self.exchange.on_error(self, is_unreachable)
 
@@ -194,6 +197,10 @@ class Exchange:
                 self._give_up()
             else:
                 self._wake_after(_FIRST_ERROR_PAUSE * 2 ** (self._errors - 1))
+
+    def leave_path(self, path: Path) -> None:
+        """Send no more copies on this path. If it is the last one, its error ends the exchange."""
+        self._paths = [other for other in self._paths if other is not path] or self._paths
 
     def _put_off_timer(self, now: float) -> None:
         """A quick server will mostly have replied before a timer is needed, so exchanges share the first."""
