@@ -473,3 +473,66 @@ def test_no_key_lookup_is_carried_into_a_new_identity(start, truth):
     assert client.reply().rcode == "SERVFAIL"
     world.wait(30)
     assert [len(each.asked) for each in world.upstreams] == sent
+
+
+def test_a_wrong_anchor_is_explained_once_and_removes_nothing(start, truth, tmp_path, caplog):
+    world = start(truth)
+    world.ask(NAME)
+    (other := tmp_path / "anchor").write_text(f". DS 1 13 2 {'ab' * 32}\n")
+    world.restart("--dnssec", "--trust-anchor", str(other))
+    for _ in range(3):
+        assert sorted(world.ask(NAME).data) == ADDRESSES
+        world.wait(100)
+    assert ["--trust-anchor" in line for line in caplog.messages] == [True]
+
+
+def test_one_liar_does_not_remove_an_entry_from_before(start, truth):
+    def slow(asked):
+        return [(0.5, reply) for _, reply in truth(asked)]
+
+    world = start(truth, others=[slow], upstream="{0},{1}", validating=False)
+    world.ask(NAME)
+    world.upstream.behaviour = truth.edited(f"{NAME} A", forgeries.drop("RRSIG"))
+    world.restart(*truth.options)
+    for _ in range(10):
+        reply = world.ask(NAME)
+        assert (sorted(reply.data), reply.waited) == (ADDRESSES, 0)
+        world.wait(0.1)
+
+
+@pytest.mark.parametrize("failure", [says(rcode="SERVFAIL"), says(rcode="NOTIMP")], ids=["failed", "refused"])
+def test_a_forged_alias_to_a_failing_name_does_not_hide_the_honest_server(start, truth, failure):
+    def honest(asked):
+        return (failure if asked.name == "lame.tld" else truth)(asked)
+
+    def liar(asked):
+        return (says("@ 60 IN CNAME lame.tld.") if asked.name == NAME else honest)(asked)
+
+    assert is_true(start(liar, others=[honest], upstream="{0},{1}").ask(NAME, **WITH_AD))
+
+
+def test_a_public_alias_into_a_routed_zone_is_checked_with_the_public_keys(start, truth):
+    world = start(truth, "--route", "ed25519.tld={1}", others=[LIE])
+    assert is_true(world.ask("abroad.nsec.tld", **WITH_AD))
+    assert world.upstreams[1].asked == []
+
+
+@pytest.mark.parametrize("kind", ["A", "MX"])
+def test_a_proven_denial_needs_no_soa_to_end_a_lie(start, truth, kind):
+    def drop_soa(reply, ask):
+        reply.authority[:] = [each for each in reply.authority if codes.SOA not in (each.rdtype, each.covers)]
+
+    world = start(LIE, *ALL_TYPES, validating=False)
+    world.ask(ABSENT, kind)
+    world.upstream.behaviour = truth.edited(f"{ABSENT} {kind}", drop_soa)
+    world.restart(*truth.options, *ALL_TYPES)
+    world.ask(ABSENT, kind)
+    world.wait(1)
+    assert world.ask(ABSENT, kind).rcode == "NXDOMAIN"
+
+
+def test_a_name_that_gets_a_route_loses_ad(start, truth):
+    world = start(truth)
+    world.ask(NAME)
+    world.restart(*truth.options, "--route", "nsec.tld={0}")
+    assert "AD" not in world.ask(NAME, **WITH_AD).flags
