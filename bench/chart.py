@@ -41,7 +41,8 @@ def panels(figures):
 def draw(path, figures):
     shown = list(panels(figures))
     rows = (len(shown) + 1) // 2
-    figure = Figure(figsize=(11, 2.9 * rows), layout="constrained")
+    figure = Figure(figsize=(11, 3.1 * rows), layout="constrained")
+    figure.get_layout_engine().set(hspace=0.1)
     for place, (title, note, values, label) in enumerate(shown, 1):
         axes = figure.add_subplot(rows, 2, place)
         colours = [OURS if name.startswith("dnscache") else THEIRS for name in values]
