@@ -26,11 +26,13 @@ from dnscache.wire.codes import (
     NXDOMAIN,
     RELAYED_RCODES,
     SERVFAIL,
+    A,
 )
 from dnscache.wire.message import Question, Record
-from dnscache.wire.names import is_under
+from dnscache.wire.names import from_labels, is_under, labels
 
 _RECHECK_STALE = 5.0
+_MAX_KNOWN_LABELS = 8  # Each one that is tried costs a read from the store.
 
 
 class CachedAnswers:
@@ -150,13 +152,24 @@ class CachedAnswers:
         policy, message = self._cache.policy, result.message
         is_unchecked = result.packet is not None  # The client set CD, and gets the reply as it came.
         if keys.is_address(question) and not is_unchecked:
-            return Answer(SERVFAIL, extended_error=result.extended_error)
+            is_silence = result.extended_error == EDE_NO_REACHABLE_AUTHORITY
+            rcode = NXDOMAIN if is_silence and self._is_search_expansion(question.name) else SERVFAIL
+            return Answer(rcode, extended_error=result.extended_error)
         if message is None or message.rcode not in RELAYED_RCODES:
             return Answer(result.rcode, extended_error=result.extended_error)
         is_authentic = result.is_secure if policy.anchors else message.flags & AD
         answers = [r for r in message.answers if r.cls == question.cls and not policy.denies(question, r)]
         authority = [r for r in message.authority if r.cls == question.cls]
         return Answer(message.rcode, answers, authority, flags=AD if is_authentic else 0)
+
+    def _is_search_expansion(self, name: bytes) -> bool:
+        """Whether this is a known name with more labels after it, as a `search` list makes them.
+
+        After SERVFAIL musl tries no other expansion, and would never get to the name that is known.
+        """
+        parts, now = labels(name), self._clock()
+        starts = (from_labels(parts[:count]) for count in range(2, min(len(parts), _MAX_KNOWN_LABELS + 1)))
+        return any(self._cache.has_addresses(Question(start, A, IN), now) for start in starts)
 
 
 def _take_turns(records: Sequence[Record], kind: int, turn: int) -> list[Record]:

@@ -107,12 +107,13 @@ class Attempt:
         is_answer = rcode in (NOERROR, NXDOMAIN)
         if kind not in (A, AAAA) and cls == IN and exchange.may_repeat and (is_answer or rcode == NOTIMP):
             server.note_type(kind, is_refused=not is_answer)
-        shows_health = (is_answer or (rcode != NOTIMP and exchange.is_trying)) and not name.endswith(ONION)
+        is_made_up = server.lacks_network and name.endswith(ONION)
+        shows_health = not is_made_up and (is_answer or (rcode != NOTIMP and exchange.is_trying))
         if shows_health or server.is_unreachable:
             server.note_reply(now)
         if rcode in (SERVFAIL, REFUSED):
             path.note_strike(self.sent_at, now)
-        elif rcode != NOTIMP and not name.endswith(ONION):
+        elif rcode != NOTIMP and not is_made_up:
             path.note_success(now - self.sent_at)
             exchange.stats.note_latency(now - self.sent_at)
 

@@ -11,6 +11,7 @@ from dnscache.tor.rules import hint_for_closed_port
 from dnscache.transport.channel import LATEST_REPLY, Channel
 from dnscache.wire.codes import AAAA, PTR
 from dnscache.wire.message import Question
+from dnscache.wire.names import ONION
 
 log = logging.getLogger("dnscache.health")
 
@@ -49,6 +50,7 @@ class Server:
         self.is_down = False
         self.changed_at: float | None = None  # When it last went down or came back.
         self.last_error: OSError | None = None
+        self.lacks_network = False  # An ordinary name has timed out since its last reply.
         self.refused_types: set[int] = set()  # It answers these with NOTIMP.
         self.has_answered_edns = False
         self.plain_answer_at: float | None = None  # When it last answered only a copy without EDNS.
@@ -85,7 +87,8 @@ class Server:
                 return _WAIT_FOR_REPEAT
         if question.type in self.refused_types:
             return _WAIT_FOR_REFUSED_TYPE
-        return self.wait_in_outage() if is_outage or failed_at is not None else None
+        is_suspect = is_outage or (failed_at is not None and now - failed_at < _OUTAGE_HOLDS)
+        return self.wait_in_outage() if is_suspect else None
 
     def wait_in_outage(self) -> float:
         """How long a server that seems to be down is given to show that it is back."""
@@ -99,7 +102,7 @@ class Server:
     def note_reply(self, now: float) -> None:
         """The server has shown that it works."""
         self._last_reply_at = now
-        self.last_error = None
+        self.last_error, self.lacks_network = None, False
         if self._unanswered:
             self._unanswered.clear()
             self._unanswered_names.clear()
@@ -125,6 +128,7 @@ class Server:
         """A client has waited in vain. That says nothing about a server that answered others meanwhile."""
         if self._last_reply_at > asked_at:
             return
+        self.lacks_network |= not question.name.endswith(ONION)
         self._is_unreachable = False
         self._unanswered[hash(question)] = now
         self._unanswered.move_to_end(hash(question))

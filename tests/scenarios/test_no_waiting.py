@@ -175,6 +175,30 @@ def test_a_made_up_onion_address_does_not_end_an_outage(outage):
     assert outage.ask("new.test").waited == 1
 
 
+@pytest.mark.parametrize("kind", ["A", "AAAA"])
+def test_in_an_outage_the_expansion_of_a_known_name_is_denied_so_that_musl_goes_on(outage, kind):
+    outage.upstream.behaviour = silence
+    assert [outage.ask(f"{name}.office.test", kind).rcode for name in ("n1.test", "x.test")] == [
+        "NXDOMAIN",
+        "SERVFAIL",
+    ]
+    assert b"n1.test.office.test" not in outage.store
+
+
+def test_a_server_that_is_asked_only_for_onions_comes_back(start):
+    world = start(in_turn(*[silence] * 4, address("127.200.0.1")))
+    assert [world.ask(name).rcode for name in ("a.onion", "b.onion")] == ["SERVFAIL", "NOERROR"]
+    assert not world.wiring.router.default.is_down
+
+
+def test_one_timeout_is_not_held_against_a_name_for_ever(start):
+    world = start(silence)
+    world.ask("a.test")
+    world.wait(301)
+    world.upstream.behaviour = address(IP, after=8)
+    assert world.ask("a.test").data == [IP]
+
+
 def test_lost_aaaa_lookups_are_no_outage(start):
     world = start(by_type(A=address(IP, after=0.1), AAAA=silence))
     for kind in ("A", "AAAA"):
