@@ -29,6 +29,7 @@ class Program(NamedTuple):
     command: str
     success: str  # What it prints once it has got where it wanted.
     has_reverse_name: bool = True
+    gets_search_list: bool = False
 
     @property
     def name(self):
@@ -57,7 +58,6 @@ class Program(NamedTuple):
 
 
 BROWSER = Program("Chromium", 8, CHROMIUM + " --dump-dom http://{name}/", PAGE)
-SEARCH = Program("glibc, new search list", 9, "{built}/glibc {name}", "{ipv4}")
 PROGRAMS = [
     Program("glibc", 1, "{built}/glibc {name}", "{ipv4}"),
     Program("musl", 2, "{built}/musl {name}", "{ipv4}"),
@@ -73,7 +73,8 @@ PROGRAMS = [
     Program("ping -4", 6, "ping -4 -c 1 {name}", "1 received"),
     Program("ping, no reverse name", 7, "ping -c 1 {name}", "1 received", has_reverse_name=False),
     BROWSER,
-    SEARCH,
+    Program("glibc, new search list", 9, "{built}/glibc {name}", "{ipv4}", gets_search_list=True),
+    Program("musl, new search list", 11, "{built}/musl {name}", "{ipv4}", gets_search_list=True),
     Program("dig +dnssec", 10, "dig +dnssec +short +timeout=15 +tries=2 {name}", "{ipv4}\n{signature}"),
 ]
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from bench import servers
 from bench.lab import Lab, make_query, tool
-from bench.programs.clients import BROWSER, PROGRAMS, SEARCH, serve_sites
+from bench.programs.clients import BROWSER, PROGRAMS, serve_sites
 from bench.programs.internet import Internet
 from bench.programs.states import HEALTHY, PATIENCE, SERVERS, STATES, Run
 from bench.programs.tap import Tap, seconds_waited
@@ -130,7 +130,8 @@ class Machine:
     def _run(self, program, search_list=""):
         home = self._lab.new_path()
         environment = program.prepare(home)
-        settings = RESOLV_CONF.format(host=self._server.host) + (search_list if program is SEARCH else "")
+        settings = RESOLV_CONF.format(host=self._server.host)
+        settings += search_list if program.gets_search_list else ""
         (home / "resolv.conf").write_text(settings)
         script = 'mount --bind "$HOME/resolv.conf" /etc/resolv.conf && exec "$@"'
         command = [tool("nice"), "-n", "3", tool("unshare"), "--mount", "sh", "-c", script, "sh"]
