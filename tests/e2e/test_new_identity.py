@@ -1,5 +1,6 @@
 """NEWNYM at awkward moments. test_tor.py shows the ordinary case on a real Tor network."""
 
+import contextlib
 import socket
 import subprocess
 import time
@@ -14,7 +15,10 @@ from dnscache.wire import names
 from dnscache.wire.codes import IN, A
 from dnscache.wire.message import Question, Record
 from tests.support.control_port import ControlPort
+from tests.support.daemon import PATIENCE, eventually
 from tests.support.tools import DNSCACHE
+from tests.support.upstream import address, silence
+from tests.support.world import query
 
 pytestmark = pytest.mark.once
 
@@ -43,3 +47,19 @@ def test_during_a_flush_the_old_answers_end_at_once_and_leave_the_files(serve, d
     daemon.stop()
     files = b"".join(file.read_bytes() for file in db.rglob("*") if file.is_file())
     assert b"old4999" in files and b"old3" not in files
+
+
+def test_queries_that_wait_behind_a_full_pipeline_are_never_sent(serve, upstream):
+    upstream.behaviour = lambda asked: (silence if asked.name.startswith("old") else address(NEW_IP))(asked)
+    tor = ControlPort()
+    daemon = serve(*tor.options, "--timeout", "60")
+    wires = [query(f"old{n}.example.com").to_wire(prepend_length=True) for n in range(200)]
+    with socket.create_connection((daemon.host, daemon.port), PATIENCE) as client:
+        client.sendall(b"".join(wires))
+        eventually(lambda: len({asked.name for asked in upstream.asked}) == 128)
+        tor.newnym(daemon)
+        with contextlib.suppress(ConnectionResetError):
+            while client.recv(65536):
+                pass
+    assert daemon.ask("new.example.com").data == [NEW_IP]
+    assert len({asked.name for asked in upstream.asked}) == 128 + 1
