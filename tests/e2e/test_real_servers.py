@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.daemon import eventually, run
 from tests.support.real_servers import PROGRAMS, SCHEMES, backend_behaviour, look_up, real_servers
+from tests.support.upstream import address
 
 pytestmark = pytest.mark.once
 
@@ -72,6 +73,15 @@ def test_a_rejected_request_is_not_repeated(servers, serve, path, requests):
     assert [daemon.ask(f"{name}.example").rcode for name in "abc"] == ["SERVFAIL"] * 3
     eventually(lambda: requests_to(nginx, path) >= requests)
     assert requests_to(nginx, path) == requests
+
+
+def test_a_rejected_request_is_not_repeated_while_another_server_is_slow(servers, serve, upstream):
+    nginx, upstream.behaviour = servers["nginx"], address("198.51.100.1", after=2)
+    before = requests_to(nginx, "/forbidden")
+    daemon = serve("--ca-file", nginx.ca_file, upstream=f"{nginx.url('https')}/forbidden,{upstream}")
+    assert daemon.ask("a.example").data == ["198.51.100.1"]
+    eventually(lambda: requests_to(nginx, "/forbidden") > before)
+    assert requests_to(nginx, "/forbidden") == before + 1
 
 
 @pytest.mark.parametrize(("program", "scheme"), [("unbound", "tls"), ("nginx", "https")])
