@@ -1,3 +1,5 @@
+"""`python -m dnscache` is the same as the `dnscache` command."""
+
 import sys
 
 from dnscache.cli.main import main

@@ -9,6 +9,8 @@ _MAPPED_IPV4 = bytes(10) + b"\xff\xff"
 
 
 class Networks:
+    """Supports `packed_address in networks`. An IPv4-mapped address counts as its IPv4 address."""
+
     def __init__(self, networks: Iterable[Network | str] = ()) -> None:
         self.members = tuple(ip_network(network) for network in networks)
         self._ranges: dict[int, list[tuple[bytes, bytes]]] = {4: [], 16: []}

@@ -32,7 +32,7 @@ RRsets = dict[Question, list[Record]]
 
 
 def extract(question: Question, reply: Message, now: float) -> Entry | None:
-    """None for a reply that teaches nothing: a failure, a referral, a loop, a contradiction."""
+    """The entry that a reply amounts to. None for a failure, a referral, a loop or a contradiction."""
     rcode = reply.rcode
     if reply.flags & TC or rcode not in (NOERROR, NXDOMAIN):
         return None
@@ -129,12 +129,13 @@ def _is_address_for(question: Question, record: Record) -> bool:
 
 
 def _is_referral(reply: Message, chain: list[Question]) -> bool:
-    """A server that does not recurse says nothing about the names that it points to."""
+    """Whether the server only points elsewhere, and so says nothing about the name itself."""
     kinds = {record.type for record in reply.authority}
     return SOA not in kinds and (NS in kinds or (bool(chain) and not reply.flags & RA))
 
 
 def _complete(entry: Entry, reply: Message, end: Question) -> Entry:
+    """Give a chain of records its proofs, its TTL and its rank."""
     entry.authority = _proofs(reply, end, entry.negative)
     entry.ttl = min((record.ttl for record in (*entry.answers, *entry.authority)), default=0)
     entry.upstream_ad = bool(reply.flags & AD)

@@ -18,23 +18,24 @@ class Kept(NamedTuple):
     """An entry of a packet cache, held as it came so that the next export has it."""
 
     text: str
-    names: Sequence[bytes]  # What it is about, for `flush`.
-    digest: bytes = b""  # Of the text: its key.
+    names: Sequence[bytes]  # The names that it mentions, so that `flush` can find it.
+    digest: bytes = b""  # A hash of the text, which is its key in the store.
 
     @classmethod
     def decode(cls, value: bytes) -> "Kept | None":
+        """Read the record that `_keep` wrote. None if it has another shape."""
         fields = record.decode_map(value)
         text, names = fields.get("json"), fields.get("names")
         return cls(text, names) if isinstance(text, str) and isinstance(names, list) else None
 
 
 class ImportedEntry(NamedTuple):
-    """One entry of a file."""
+    """One entry of a file: an answer for the cache to learn, the entry's own text to keep, or both."""
 
     question: Question | None = None
     answer: Entry | None = None
     original: Kept | None = None
-    # The original is wanted only if the daemon is not set to cache this type.
+    # Learn the answer if the daemon caches its type, and keep the original text if it does not.
     is_either_or: bool = False
     is_expired: bool = False
 
@@ -50,7 +51,7 @@ class ImportedEntry(NamedTuple):
 
     @classmethod
     def revive(cls, plain: Sequence[Any]) -> "ImportedEntry":
-        """Trust is not carried over: a file's AA must not outrank what the upstream says later."""
+        """The reverse of `to_plain`. Trust is left out, so that a file never outranks the upstream."""
         question, answer, original, *switches = plain
         entry = None
         if answer is not None:
@@ -63,14 +64,15 @@ class ImportedEntry(NamedTuple):
 
 
 def apply_all(cache: Cache, batch: Sequence[Sequence[Any]], overwrite: bool, now: float) -> Counter[str]:
+    """Learn a batch of entries in their plain form, and count what became of them."""
     return Counter(
         outcome for fields in batch for outcome in _apply(cache, ImportedEntry.revive(fields), overwrite, now)
     )
 
 
-def _apply(cache: Cache, lesson: ImportedEntry, overwrite: bool, now: float) -> list[str]:
+def _apply(cache: Cache, imported: ImportedEntry, overwrite: bool, now: float) -> list[str]:
     """What became of it: learned, kept, both, or skipped."""
-    question, entry, original, is_either_or, is_expired = lesson
+    question, entry, original, is_either_or, is_expired = imported
     if question and is_either_or:
         entry, original = (entry, None) if cache.policy.caches(question) else (None, original)
     if question and entry and not cache.policy.may_store(question, entry):

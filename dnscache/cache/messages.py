@@ -54,7 +54,7 @@ def _chain(question: Question, answers: Sequence[Record], negative: bool) -> lis
 
 
 def _own_copy(question: Question, message: Entry, shared: dict[Question, Entry]) -> Entry | None:
-    """Stale, if one of its RRsets has changed since."""
+    """The message from its own copy of the records. It is stale if a shared RRset has changed since."""
     if not _chain(question, message.answers, message.negative):
         return None
     own = group(message.answers)

@@ -33,7 +33,7 @@ class Policy:
     no_cache_suffixes: tuple[bytes, ...] = ()
     no_cache_networks: tuple[str, ...] = ()
     deny_private: bool = False
-    private_suffixes: tuple[bytes, ...] = ()  # Those with a route.
+    private_suffixes: tuple[bytes, ...] = ()  # The suffixes that have a route.
     is_shared: bool = False
     gone_after: float = 86400
     keep_aliases: bool = False
@@ -168,7 +168,7 @@ class Policy:
 
 
 def can_cache(question: Question) -> bool:
-    """A question for RRSIG has no RRset for an answer: signatures are kept with what they sign."""
+    """Whether the answer is an RRset. That for RRSIG is not: signatures are kept with what they sign."""
     is_data = codes.is_data_type(question.type) and question.type != codes.RRSIG
     return is_data and question.cls not in _QUERY_ONLY_CLASSES
 

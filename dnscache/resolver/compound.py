@@ -12,7 +12,7 @@ Handle = Callable[[bytes, Respond, bool, str | None], None]
 
 
 def answer_each(handle: Handle, request: Request) -> None:
-    """Tor answers only the first of several questions, so each is asked on its own."""
+    """Answer a query with several questions. Each is asked on its own, as Tor answers only the first."""
     questions = list(dict.fromkeys(question.folded() for question in request.query.questions))
     parts: dict[Question, Answer] = {}
 
@@ -26,7 +26,7 @@ def answer_each(handle: Handle, request: Request) -> None:
 
 
 def continue_alias(handle: Handle, request: Request, start: Answer, target: Question) -> None:
-    """`start` is a local chain of aliases that leads out of the local data."""
+    """Answer with `start`, a chain of local aliases, followed by the answer for their target."""
 
     def finish(_: Question, rest: Answer) -> None:
         request.answer(rest._replace(answers=[*start.answers, *rest.answers], flags=start.flags))

@@ -27,7 +27,7 @@ _NO_QUESTION = Question(names.ROOT, 0, IN)
 
 
 class Dispatcher:
-    """The resolver's front door: `handle` takes a query's bytes, and the reply comes through a callback."""
+    """The way into the resolver: `handle` takes a query's bytes, and the reply comes through a callback."""
 
     def __init__(
         self, fetcher: Fetcher, relay: Relay, classes: Container[int] | None, prefetch: bool, logs_names: bool

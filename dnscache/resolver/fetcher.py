@@ -70,6 +70,7 @@ class Fetcher:
 class _LearningJob(Job):
     """Takes a question to the shared cache, then to the upstream, the validator, and the cache.
 
+    The steps are `_take_shared`, `_ask_upstream`, `_examine`, `_validate`, `_accept` and `_learn`.
     `known` is the stale entry that a refresh is to replace. With none, a client is waiting.
     """
 

@@ -21,7 +21,7 @@ class Prefetcher:
         self._next_slot = 0.0
 
     def note_hit(self, question: Question, entry: Entry, expiry: float, now: float) -> None:
-        """The first hit on an entry always comes by here, since no reply is ready for it yet."""
+        """Plan a refresh. An entry's first hit always comes by here, since no reply is ready for it yet."""
         if question in self._timers or len(self._timers) >= _MAX_SCHEDULED:
             return
         lifetime = expiry - entry.learned_at

@@ -125,6 +125,6 @@ class Request:
 
 
 def format_error(packet: bytes) -> bytes:
-    """For a query of which only the header can be read."""
+    """The FORMERR reply to a query of which only the header can be read."""
     flags = QR | RA | int.from_bytes(packet[2:4]) & _ECHOED_FLAGS | FORMERR
     return (packet[:2] + flags.to_bytes(2)).ljust(HEADER_SIZE, b"\0")

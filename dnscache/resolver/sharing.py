@@ -15,7 +15,9 @@ class SharedStore(Protocol):
     """Where the shared records are kept."""
 
     @property
-    def is_available(self) -> bool: ...
+    def is_available(self) -> bool:
+        """Whether a read could succeed just now."""
+        ...
 
     async def get(self, key: bytes) -> bytes | None:
         """The record, or None if there is none or it does not come within a few milliseconds."""

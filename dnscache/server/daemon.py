@@ -52,6 +52,8 @@ async def serve(settings: Settings, inherited: list[socket.socket]) -> None:
 
 
 class _Daemon:
+    """Starts each part in turn. `cleanup` stops them again in the reverse order."""
+
     def __init__(self, settings: Settings, cleanup: AsyncExitStack) -> None:
         self._settings = settings
         self._cleanup = cleanup

@@ -10,6 +10,8 @@ from dnscache.wire.message import Question
 
 
 class _Collector:
+    """Owns one lookup, and keeps every reply that it reports."""
+
     def __init__(self) -> None:
         self.replies: list[Reply] = []
         self.done = asyncio.Event()

@@ -50,7 +50,7 @@ class Lookup(Exchange):
         self._chosen: tuple[Attempt, Reply] | None = None  # An answer that waits for its duplicates.
 
     def ask_one_circuit(self) -> None:
-        """The circuits have agreed on a negative. Any one may be asked, so a change is found in time."""
+        """Get no second opinions, as the circuits have agreed before. Each lookup picks one at random."""
         self._is_settled = True
         circuits = [path for path in self._paths[0].server.paths if not path.is_demoted]
         if len(circuits) > 1:

@@ -46,6 +46,7 @@ def pack(message: Message, ttl: int | None = None, ttl_offsets: list[int] | None
 
 
 def pack_edns(edns: Edns) -> bytes:
+    """The bytes of an OPT record."""
     options = b""
     for code, value in edns.options:
         options += _PAIR(code, len(value)) + value

@@ -43,14 +43,17 @@ _CLASS_NAMES = {number: name for name, number in CLASSES.items()}
 
 
 def type_name(number: int) -> str:
+    """`MX`, or `TYPE999` for a type with no name."""
     return _TYPE_NAMES.get(number) or f"TYPE{number}"
 
 
 def class_name(number: int) -> str:
+    """`IN`, or `CLASS9` for a class with no name."""
     return _CLASS_NAMES.get(number) or f"CLASS{number}"
 
 
 def rcode_name(number: int) -> str:
+    """`NXDOMAIN`, or `RCODE99` for a code with no name."""
     return _RCODE_NAMES.get(number) or f"RCODE{number}"
 
 

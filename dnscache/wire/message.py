@@ -8,6 +8,8 @@ from dnscache.wire.codes import DO, RCODE, SIG, TSIG
 
 
 class Question(NamedTuple):
+    """A name in wire form, with a type and a class. It also stands for the RRset that answers it."""
+
     name: bytes
     type: int
     cls: int
@@ -19,6 +21,8 @@ class Question(NamedTuple):
 
 
 class Record(NamedTuple):
+    """One resource record, with its data as bytes."""
+
     name: bytes
     type: int
     cls: int
@@ -27,6 +31,8 @@ class Record(NamedTuple):
 
 
 class Edns(NamedTuple):
+    """The fields of an OPT record (RFC 6891)."""
+
     size: int
     flags: int = 0
     options: Sequence[tuple[int, bytes]] = ()
@@ -36,6 +42,8 @@ class Edns(NamedTuple):
 
 @dataclass(slots=True)
 class Message:
+    """A query or a reply."""
+
     id: int
     flags: int
     questions: Sequence[Question]
@@ -46,13 +54,15 @@ class Message:
 
     @property
     def rcode(self) -> int:
+        """The whole response code, with the upper bits that EDNS adds."""
         return self.flags & RCODE | (self.edns.upper_rcode << 4 if self.edns else 0)
 
     @property
     def wants_signatures(self) -> bool:
+        """Whether the DO bit is set."""
         return self.edns is not None and bool(self.edns.flags & DO)
 
     @property
     def is_transaction_signed(self) -> bool:
-        """TSIG and SIG(0) cover every byte, so such a message can only be passed on."""
+        """Whether it ends in TSIG or SIG(0). Those cover every byte, so it can only be passed on."""
         return bool(self.additional) and self.additional[-1].type in (TSIG, SIG)
