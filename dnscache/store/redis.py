@@ -36,6 +36,8 @@ Matches = Callable[[bytes], bool]
 
 
 class _Flush(NamedTuple):
+    """The names that a flush was about, and when it was made."""
+
     patterns: list[str]
     matches: Matches
     time: float

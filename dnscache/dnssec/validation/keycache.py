@@ -29,6 +29,8 @@ _MIN_SECONDS, _MAX_SECONDS = 5, 86400
 
 
 class _Entry(NamedTuple):
+    """What was found out about one name, and the time during which that holds."""
+
     link: Link | BogusError
     since: float
     until: float

@@ -14,6 +14,8 @@ from dnscache.wire.names import is_under, longest_suffix, suffixes
 
 
 class _Gap(NamedTuple):
+    """What one NSEC record says: no name lies between these two, and the first has these types."""
+
     owner: bytes
     next: bytes
     start: dns.name.Name  # The same two names, in a type that sorts in canonical order.
@@ -29,6 +31,7 @@ class NsecProof:
 
     @classmethod
     async def from_records(cls, records: Iterable[tuple[bytes, NSEC]]) -> "NsecProof":
+        """Make the proof from validated records and their owners, letting other work run meanwhile."""
         gaps = []
         for owner, data in records:
             await asyncio.sleep(0)  # Names with a hundred labels are slow to convert and compare.
@@ -38,6 +41,7 @@ class NsecProof:
         return cls(gaps)
 
     async def deny_name(self, name: bytes) -> Absence:
+        """Check that neither the name nor a wildcard for it exists."""
         # Some servers say NXDOMAIN for a name that only lacks the type. What is signed decides.
         if await self._types_at(name) is not None:
             return Absence.TYPE
@@ -49,6 +53,7 @@ class NsecProof:
         return Absence.NAME
 
     async def deny_type(self, name: bytes, kind: int) -> Absence | Insecure:
+        """Check that the name, or the wildcard for it, has no record of the type."""
         if (types := await self._types_at(name)) is not None:
             return types.deny_at_owner(name, kind)
         if (types := await self._types_at(wildcard(await self._closest_encloser(name)))) is None:
@@ -57,6 +62,7 @@ class NsecProof:
         return Absence.TYPE
 
     async def allow_wildcard(self, name: bytes, wildcard_parent: bytes) -> Absence:
+        """Check that no name closer than the wildcard exists."""
         if await self._closest_encloser(name) != wildcard_parent:
             raise unproven("a wildcard was used although a closer name exists")
         return Absence.NAME

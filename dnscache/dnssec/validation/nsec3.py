@@ -22,6 +22,8 @@ _OPTED_OUT = Insecure("the name is in an NSEC3 opt-out range")
 
 
 class _Gap(NamedTuple):
+    """What one NSEC3 record says: no name has a hash between these two."""
+
     start: str  # Hashes, in the base32 that keeps their order.
     end: str
     opt_out: bool
@@ -54,12 +56,14 @@ class Nsec3Proof:
         ]
 
     async def deny_name(self, name: bytes) -> Absence | Insecure:
+        """Check that neither the name nor a wildcard for it exists."""
         encloser, gap = await self._closest_encloser(name)
         if await self._covering(wildcard(encloser)) is None:
             raise unproven("nothing proves that there is no wildcard")
         return _OPTED_OUT if gap.opt_out else Absence.NAME
 
     async def deny_type(self, name: bytes, kind: int) -> Absence | Insecure:
+        """Check that the name, or the wildcard for it, has no record of the type."""
         if match := await self._matching(name):
             return match.types.deny_at_owner(name, kind)
         encloser, gap = await self._closest_encloser(name)
@@ -72,6 +76,7 @@ class Nsec3Proof:
         return _OPTED_OUT if gap.opt_out else Absence.TYPE
 
     async def allow_wildcard(self, name: bytes, wildcard_parent: bytes) -> Absence | Insecure:
+        """Check that no name closer than the wildcard exists."""
         next_closer = next(suffix for suffix in suffixes(name) if parent(suffix) == wildcard_parent)
         gap = await self._covering(next_closer)
         if gap is None:
