@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import dns.exception
 import dns.name
 import dns.rdata
 import dns.rdatatype
@@ -12,7 +13,7 @@ from dnscache.dnssec.keys import DEFAULT_TTL, DnssecError
 from dnscache.errors import UserError
 from dnscache.formats.records import LOOKALIKES, to_name, to_rdata
 from dnscache.formats.zone import read_zone
-from dnscache.wire.codes import IN, class_name
+from dnscache.wire.codes import IN, class_name, type_name
 
 
 class Entry(NamedTuple):
@@ -32,8 +33,11 @@ def read_entries(path: str, origin: dns.name.Name | None = None) -> list[Entry]:
         for place, (name, kind, cls, ttl, data), _ in found:
             if cls != IN:
                 raise UserError(f"{place}: the class is {class_name(cls)}, and only IN is supported")
-            # A signature covers these types' names in lower case, which dnspython would not know to do.
-            rdata = to_rdata(kind, data.lower() if kind in LOOKALIKES else data)
+            try:
+                # A signature covers these types' names in lower case, which dnspython would not know to do.
+                rdata = to_rdata(kind, data.lower() if kind in LOOKALIKES else data)
+            except dns.exception.DNSException as error:
+                raise UserError(f"{place}: bad {type_name(kind)} data: {error}") from None
             entries.append(Entry(place, to_name(name), ttl, rdata))
     except UserError as error:
         raise DnssecError(str(error)) from error

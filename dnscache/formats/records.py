@@ -1,7 +1,9 @@
 """Record data between its wire form and zone-file text. dnspython knows the types."""
 
 import re
+import struct
 from collections.abc import Callable
+from contextlib import suppress
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import Any
 
@@ -24,6 +26,7 @@ LOOKALIKES = {TYPES[name]: codes.NS for name in ("MD", "MF", "MB", "MG", "MR")} 
     TYPES["MINFO"]: TYPES["RP"]
 }
 _FAMILIES = {A: (AF_INET, "IPv4"), AAAA: (AF_INET6, "IPv6")}
+_UNASSIGNED_TYPE = 65280
 _ZERO_ALTITUDE = 10_000_000
 # The group matches what must stay as it is: the priority with the target, and each quoted value.
 _SERVICE_KEY = re.compile(r"""(?i)(\A\S+ \S+|"(?:[^"\\]|\\.)*+")| mandatory=\S+| [\w-]+""")
@@ -35,7 +38,15 @@ _PRINTED_TYPES = {
     "CDNSKEY", "KEY", "DHCID", "OPENPGPKEY", "NSEC3", "NSEC3PARAM", "TLSA", "SMIMEA", "CSYNC", "ZONEMD",
     "SVCB", "HTTPS", "EUI48", "EUI64", "TKEY", "TSIG", "URI", "CAA", "MD", "MF", "MB", "MG", "MR", "MINFO",
 }  # fmt: skip
-_HEX_TYPES = ("DS", "CDS", "SSHFP", "TLSA", "SMIMEA", "ZONEMD", "NSEC3", "NSEC3PARAM")
+# The numbers that come before a digest or a name, as `struct` codes.
+_BEFORE_DIGEST = {"DS": "HBB", "CDS": "HBB", "SSHFP": "BB", "TLSA": "BBB", "SMIMEA": "BBB", "ZONEMD": "IBB"}
+_BEFORE_NAME = {"NS": "", "CNAME": "", "PTR": "", "MX": "H", "SRV": "HHH"}
+# Hex is the way to write data that dnspython would refuse, so only these types are checked in that form.
+_CHECKED_IN_HEX = (_PRINTED_TYPES | {"A", "AAAA"}) - {*_BEFORE_DIGEST, "SVCB", "HTTPS", "URI"}
+_PLAIN_WORDS = re.compile(r"[\w.@ -]+")
+_PLAIN_STRING = re.compile(r'"[ !#-\[\]-~]{0,255}"')
+# dnspython knows these algorithms only without the hyphens that IANA's names have.
+_HYPHENATED_ALGORITHM = re.compile(r"(?i)(?<= )((DSA|RSASHA1)-NSEC3-SHA1|ECC-GOST)(?= )")
 # The words of a record's text that name other types.
 _TYPE_WORDS = {
     "RRSIG": slice(1), "SIG": slice(1),
@@ -59,7 +70,7 @@ def data_from_text(kind: int, text: str, read_name: NameReader = names.from_text
         return _parse(kind, text, read_name)
     except (dns.exception.DNSException, ValueError) as error:
         cause = str(error).replace("string too long", 'split a string into "parts" "of at most 255 bytes"')
-        raise ValueError(f"bad {type_name(kind)} data {quoted(text)}: {cause}") from None
+        raise ValueError(f"bad {type_name(kind)} data {quoted(text)}: {cause or 'unknown keyword'}") from None
 
 
 def data_to_text(kind: int, data: bytes) -> str:
@@ -68,10 +79,10 @@ def data_to_text(kind: int, data: bytes) -> str:
         if kind in _FAMILIES:
             return inet_ntop(_FAMILIES[kind][0], data)
         if type_name(kind) in _PRINTED_TYPES:
-            text = _as_dig_prints(type_name(kind), to_rdata(LOOKALIKES.get(kind, kind), data))
+            text = _as_dig_prints(kind, data)
             if text.isascii() and text.isprintable() and data_from_text(kind, text) == data:
                 return text
-    except (dns.exception.DNSException, ValueError):
+    except (dns.exception.DNSException, ValueError, struct.error):
         pass
     return f"\\# {len(data)} {data.hex().upper()}".rstrip()
 
@@ -106,29 +117,52 @@ class _Tokenizer(dns.tokenizer.Tokenizer):
 
 
 def _parse(kind: int, text: str, read_name: NameReader) -> bytes:
-    # Most records hold just a name or an address, which we read several times faster than dnspython.
-    if kind in (codes.NS, codes.CNAME, codes.PTR) and re.fullmatch(r"[\w.@-]+", text):
-        return read_name(text)
     if kind in _FAMILIES and not text.startswith("\\#"):
         family, label = _FAMILIES[kind]
         try:
             return inet_pton(family, text)
         except OSError:
             raise ValueError(f"it is not an {label} address") from None
-    known = dns.rdatatype.RdataType.make(LOOKALIKES.get(kind, kind))
-    tokens = _Tokenizer(_in_expected_case(type_name(kind), text), read_name)
-    rdata: Any = dns.rdata.from_text(dns.rdataclass.IN, known, tokens, relativize=False)
-    with dns.exception.ExceptionWrapper(dns.exception.SyntaxError):  # type: ignore[no-untyped-call]
-        data: bytes = rdata.to_wire()
-        if kind == TYPES["LOC"]:  # dnspython truncates a float, and so makes 28 cm of 0.29m.
-            data = data[:-4] + (round(rdata.altitude) + _ZERO_ALTITUDE).to_bytes(4)
+    if text.startswith("\\#") and type_name(kind) not in _CHECKED_IN_HEX:
+        kind = _UNASSIGNED_TYPE
+    data = _parse_plain(type_name(kind), text, read_name) or _parse_with_dnspython(kind, text, read_name)
     if len(data) > codes.MAX_MESSAGE_SIZE:
         raise ValueError(f"it is longer than {codes.MAX_MESSAGE_SIZE} bytes")
     return data
 
 
-def _in_expected_case(kind: str, text: str) -> str:
-    """dnspython wants some keywords in one letter case, where other readers take any."""
+def _parse_plain(kind: str, text: str, read_name: NameReader) -> bytes | None:
+    """Read the commonest forms several times faster than dnspython, and a digest of any length."""
+    if kind == "TXT" and _PLAIN_STRING.fullmatch(text):
+        return bytes([len(text) - 2]) + text[1:-1].encode()
+    layout = _BEFORE_NAME.get(kind, _BEFORE_DIGEST.get(kind))
+    if layout is None or not _PLAIN_WORDS.fullmatch(text):
+        return None
+    with suppress(ValueError, struct.error):  # dnspython then reads it, or says what is wrong.
+        *numbers, rest = text.split(maxsplit=len(layout))
+        if all(number.isascii() and number.isdigit() for number in numbers):
+            start = struct.pack(f"!{layout}", *map(int, numbers))
+            if kind in _BEFORE_DIGEST:
+                return start + bytes.fromhex(rest.replace(" ", ""))
+            return None if " " in rest else start + read_name(rest)
+    return None
+
+
+def _parse_with_dnspython(kind: int, text: str, read_name: NameReader) -> bytes:
+    known = dns.rdatatype.RdataType.make(LOOKALIKES.get(kind, kind))
+    tokens = _Tokenizer(_in_expected_spelling(type_name(kind), text), read_name)
+    rdata: Any = dns.rdata.from_text(dns.rdataclass.IN, known, tokens, relativize=False)
+    with dns.exception.ExceptionWrapper(dns.exception.SyntaxError):  # type: ignore[no-untyped-call]
+        data: bytes = rdata.to_wire()
+        if kind == TYPES["LOC"]:  # dnspython truncates a float, and so makes 28 cm of 0.29m.
+            data = data[:-4] + (round(rdata.altitude) + _ZERO_ALTITUDE).to_bytes(4)
+    return data
+
+
+def _in_expected_spelling(kind: str, text: str) -> str:
+    """dnspython wants some keywords in one spelling, where other readers take several."""
+    if kind in ("DNSKEY", "CDNSKEY", "KEY", "DS", "CDS", "RRSIG", "SIG", "CERT"):
+        text = _HYPHENATED_ALGORITHM.sub(lambda match: match[0].replace("-", ""), text)
     if kind == "LOC":
         return text.upper().replace("M", "m")
     if kind == "CERT":
@@ -138,10 +172,16 @@ def _in_expected_case(kind: str, text: str) -> str:
     return text.lower() if kind == "WKS" else text
 
 
-def _as_dig_prints(kind: str, rdata: dns.rdata.Rdata) -> str:
-    text = rdata.to_styled_text(_STYLE).rstrip()
-    if kind in _HEX_TYPES:
+def _as_dig_prints(code: int, data: bytes) -> str:
+    kind = type_name(code)
+    if layout := _BEFORE_DIGEST.get(kind):
+        *numbers, digest = struct.unpack(f"!{layout}{len(data) - struct.calcsize(f'!{layout}')}s", data)
+        return " ".join([*map(str, numbers), digest.hex().upper()])
+    text = to_rdata(LOOKALIKES.get(code, code), data).to_styled_text(_STYLE).rstrip()
+    if kind in ("NSEC3", "NSEC3PARAM"):
         text = text.upper()
+    if kind == "CERT":
+        text = text.replace(" ECC ", " 4 ", 1)  # IANA has no name for this algorithm.
     if kind == "LOC" and text.count("m") == 1:
         text += " 1.00m 10000.00m 10.00m"  # dnspython leaves out the default size and precisions.
     if place := _TYPE_WORDS.get(kind):

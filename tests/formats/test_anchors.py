@@ -61,3 +61,9 @@ def test_bad_file(text, complaint, tmp_path):
     (tmp_path / "anchor").write_text(text)
     with pytest.raises(UserError, match=complaint):
         load_anchors(str(tmp_path / "anchor"))
+
+
+def test_a_digest_of_the_wrong_length(tmp_path):
+    (tmp_path / "anchor").write_text("example. DS 1 8 2 ABCD")
+    with pytest.raises(UserError, match="anchor:1: bad DS data: digest length"):
+        load_anchors(str(tmp_path / "anchor"))
