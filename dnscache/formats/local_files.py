@@ -10,7 +10,7 @@ from dnscache.errors import UserError, printable
 from dnscache.formats import guess
 from dnscache.formats.hosts import read_hosts
 from dnscache.wire import names
-from dnscache.wire.codes import CNAME, NS, SOA, type_name
+from dnscache.wire.codes import AAAA, CNAME, NS, SOA, A, type_name
 from dnscache.wire.message import Record
 
 log = logging.getLogger("dnscache")
@@ -55,6 +55,7 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
 
     is_root_zone = origin == names.ROOT
     top_level: dict[bytes, str] = {}
+    apex, rewrite_votes = (origin or b"").lower(), 0
     for place, record, lacks_origin in read_zone(path, origin):
         try:
             if _RPZ_TRIGGER.search(record.name) or (record.type == CNAME and record.data in _RPZ_ACTIONS):
@@ -69,11 +70,24 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
         except ValueError as error:
             raise UserError(printable(f"{place}: {error}")) from None
         is_root_zone |= (record.name, record.type) == (names.ROOT, SOA)
+        if record.type == SOA:
+            apex = record.name.lower()
+        elif b"rpz" in apex and record.type in (A, AAAA, CNAME):
+            rewrite_votes += _vote(record.name.lower(), apex)
+    # A policy zone that only rewrites addresses has no action to know it by.
+    if rewrite_votes > 0:
+        raise UserError(f"{path}: the file seems to be {guess.RPZ}")
     if top_level:
         name, place = next(iter(top_level.items()))
         others = f" (and so do {len(top_level) - 1} more)" if len(top_level) > 1 else ""
         message = "warning: %s: %r becomes a top-level name%s: if that is not meant, %s"
         log.warning(message, place, names.to_text(name), others, _GIVE_ORIGIN)
+
+
+def _vote(name: bytes, apex: bytes) -> int:
+    """Return 1 for a name like example.com.APEX, as in a policy zone, -1 for one like www.APEX, else 0."""
+    depth = len(names.labels(name)) - len(names.labels(apex)) if name.endswith(apex) else 0
+    return 0 if depth == 0 else -1 if depth == 1 else 1
 
 
 def _refuse_root(record: Record) -> None:

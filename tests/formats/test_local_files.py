@@ -52,11 +52,17 @@ STRANGER = Question(from_text("stranger.example"), A, IN)
         (f"@ {SOA}\nads.example CNAME .", "RPZ.*--hosts"),
         (f"$ORIGIN rpz.\n@ {SOA}\nads.example CNAME rpz-drop.", "RPZ.*--hosts"),
         (f"$ORIGIN list.\n@ {SOA}\n32.1.2.0.192.rpz-ip A 0.0.0.0", "RPZ.*--hosts"),
+        (f"$ORIGIN RPZ.lan.\n@ {SOA}\nns A 192.0.2.1\na.test A 0.0.0.0\n*.a.test CNAME b.", "RPZ.*--hosts"),
     ],
 )
 def test_a_zone_that_would_not_do_what_was_meant_is_refused(write, text, cause):
     with pytest.raises(UserError, match=cause):
         load_local_data([], [write("zone", text)])
+
+
+def test_an_ordinary_zone_may_have_rpz_in_its_name(write):
+    text = f"$ORIGIN rpz.example.\n@ {SOA}\nwww A 192.0.2.1\nshop CNAME www\nwww.shop CNAME www"
+    assert len(load_local_data([], [write("zone", text)])) == 4
 
 
 @pytest.mark.parametrize(
