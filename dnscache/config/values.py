@@ -195,8 +195,8 @@ def user_name(text: str) -> str:
 
 
 def _suffix(text: str) -> bytes:
-    """Read `lan`, `.lan` or `*.lan`, which all mean that name and what is below it."""
-    name = names.from_typed(text if text == "." else text.removeprefix("*").removeprefix(".") or text).lower()
+    """Read `lan`, `.lan`, `*.lan` or `+.lan`, which all mean that name and what is below it."""
+    name = names.from_typed(re.sub(r"\A(\+\.|\*?\.?)", "", text) or text).lower()
     if names.to_text(name).rpartition(".")[2].isdigit():
         raise ValueError(f"{quoted(text)} is neither a domain name nor a network like 192.168.0.0/16")
     return name
