@@ -35,18 +35,24 @@ class TextFile:
         self.head = ""  # The start of the text, once reading has begun.
         self._max_size = max_size
 
-    def lines(self) -> Iterator[str]:
-        """Yield each line without its end."""
+    def lines(self, measure: Callable[[str], None] = lambda block: None) -> Iterator[str]:
+        """Yield each line without its end.
+
+        `measure` sees all the text once, in runs of whole lines, and may raise to refuse it. Unless the
+        file is a pipe, that happens before the first line is yielded.
+        """
         try:
             with open(self.path, "rb") as file:
                 if os.fstat(file.fileno()).st_size > self._max_size:
                     raise TooLargeError(self._max_size)
-                if file.seekable():
+                if is_measured := file.seekable():
                     # A first pass takes seconds at most, and refuses a huge file before it fills the memory.
-                    for _ in self._blocks(file):
-                        pass
+                    for block in self._blocks(file):
+                        measure(block)
                     file.seek(0)
                 for block in self._blocks(file):
+                    if not is_measured:
+                        measure(block)
                     # Files that were joined have a byte-order mark each, and DOS ends a file with Ctrl-Z.
                     yield from block.replace("\ufeff", "").removesuffix("\x1a").split("\n")
         except OSError as error:

@@ -19,6 +19,7 @@ MAX_NAMES = 20_000_000
 _MAX_EXCESS_OF_BAD_LINES = 200_000  # Over the number of names. An Adblock list for browsers has many.
 _MAX_WARNINGS = 5
 
+_COMMENT = re.compile(r"[#!;/].*")
 # In Adblock's example.com##.banner, the # starts no comment: the rule hides a part of a page.
 _PAGE_RULE = re.compile(r"[^\s#]++#[@?$%]*+#")
 _ADBLOCK_RULE = re.compile(r"(@@)?(\|\|?)([^|^$]+)(?:\^\|?|\||(?<!\.))(?:\$(important|all))?")
@@ -33,8 +34,16 @@ def read_hosts(path: str, builder: LocalDataBuilder) -> None:
     """Add what the file says, and warn of its bad lines. Raises UserError if it has only bad ones."""
     file = TextFile(path, MAX_SIZE)
     problems: list[str] = []
-    name_count = bad_count = 0
-    for number, line in enumerate(file.lines(), 1):
+    name_count = bad_count = expected_names = 0
+
+    def count_ahead(block: str) -> None:
+        """Count all words but one for each line. Names that stand alone are bounded by the limit on lines."""
+        nonlocal expected_names
+        expected_names += len(_COMMENT.sub("", block).split()) - block.count("\n") - 1
+        if expected_names > MAX_NAMES:
+            raise UserError(f"it has more than {MAX_NAMES:,} names")
+
+    for number, line in enumerate(file.lines(count_ahead), 1):
         try:
             name_count += _read_line(line, builder)
         except ValueError as error:
@@ -97,14 +106,16 @@ def _add_rule(word: str, builder: LocalDataBuilder) -> None:
         )
         rule, covers_subtree = important if modifier == "important" else usual, anchor == "||"
     else:
-        # Those who publish lists of *.name mean the name itself too.
-        covers_subtree = word.startswith(("*.", "."))
+        # Those who publish lists of *.name mean the name itself too. Clash's lists write +.name.
+        covers_subtree = word.startswith(("*.", "+.", "."))
         rule, text = Rule.BLOCK, word.partition(".")[2] if covers_subtree else word
     if text.rpartition(".")[2].isdigit() or text.startswith("::"):
         raise ValueError(f"{quoted(text)} has no name after it")
+    if "\\." in text:
+        raise ValueError(f"{quoted(word)} is a regular expression, not a name")
     name = names.from_typed(text)
     # One label alone is more likely a stray word or a piece of a URL than a whole top-level domain.
-    if name == names.ROOT or not ("." in text.rstrip(".") or word.startswith("*.") or "^" in word):
+    if name == names.ROOT or not ("." in text.rstrip(".") or word.startswith(("*.", "+.")) or "^" in word):
         raise ValueError(f"{quoted(word)} is not a full domain name, and has no address before it")
     builder.rules.add(name, rule, covers_subtree)
 

@@ -27,7 +27,13 @@ from dnscache.wire.message import Record
 MAX_SIZE = 256 << 20
 _MAX_INCLUDE_DEPTH = 32
 # These hold for a file together with all that it includes.
-_LIMITS = {"records": 5_000_000, "generated records": 300_000, "included files": 1000, "bytes": MAX_SIZE}
+_LIMITS = {
+    "bytes": MAX_SIZE,
+    "lines": 5_000_000,
+    "generated records": 300_000,
+    "included files": 1000,
+    "lines in files that are included again": 300_000,
+}
 _MAX_TTL = 2**31 - 1
 _QUESTION_CLASSES = (0, 254, 255)
 
@@ -83,6 +89,7 @@ class _ZoneFile:
         self._defaults = defaults
         self._open_files = (*parents, os.path.realpath(path))
         self._used = used
+        used[self._open_files[-1]] += 1  # It also counts how often each path was read.
         self._number, self._line = 0, ""  # Where the current entry starts.
 
     def entries(self) -> Iterator[ZoneEntry]:
@@ -103,10 +110,9 @@ class _ZoneFile:
         """Yield the words of each entry, which parentheses may spread over several lines."""
         words: list[str] = []
         depth = size = 0
-        for number, line in enumerate(self._file.lines(), 1):
+        for number, line in enumerate(self._file.lines(self._measure), 1):
             if not depth:
                 self._number, self._line, size = number, line, 0
-            self._spend("bytes", len(line) + 1)
             if (size := size + len(line)) > MAX_LINE:
                 raise ValueError(f"the parentheses hold more than {MAX_LINE:,} characters")
             for word in _split(line):
@@ -119,6 +125,16 @@ class _ZoneFile:
                 words = []
         if depth:
             raise ValueError("a '(' is never closed")
+
+    def _measure(self, block: str) -> None:
+        lines = block.count("\n") + bool(block)
+        try:
+            self._spend("bytes", len(block))
+            self._spend("lines", lines)
+            if self._used[self._open_files[-1]] > 1:
+                self._spend("lines in files that are included again", lines)
+        except ValueError as error:
+            raise UserError(str(error)) from None  # No single line is to blame.
 
     def _spend(self, what: str, amount: int = 1) -> None:
         self._used[what] += amount
@@ -180,7 +196,6 @@ class _ZoneFile:
 
     def _record(self, owner_word: str, words: list[str]) -> ZoneEntry:
         defaults = self._defaults
-        self._spend("records")
         is_absolute = _is_absolute(owner_word)
         if owner_word:
             defaults.owner = self._name(owner_word)
@@ -194,9 +209,10 @@ class _ZoneFile:
             raise ValueError("this address would take the class of the record before it; add IN")
         if kind == SOA and not defaults.origin_is_stated and is_absolute:
             defaults.origin = defaults.owner
-        if any(word.startswith(("\u201c", "\u201e")) for word in words):
+        text = " ".join(words)
+        if not text.isascii() and any(word.startswith(("\u201c", "\u201e")) for word in words):
             raise ValueError('a string needs plain quotes (") around it')
-        data = data_from_text(kind, " ".join(words), self._name)
+        data = data_from_text(kind, text, self._name)
         record = Record(defaults.owner, kind, defaults.cls, self._ttl(ttl, kind, data), data)
         return ZoneEntry(f"{self._file.path}:{self._number}", record, defaults.owner_lacks_origin)
 

@@ -82,6 +82,7 @@ NAMES = ("ads.test", "a.ads.test", "ok.ads.test", "b.ok.ads.test", "other.test")
     [
         ("# Title\nADS.test # note", "ads.test"),
         ("*.ads.test", "ads.test a.ads.test ok.ads.test b.ok.ads.test"),
+        ("+.ok.ads.test", "ok.ads.test b.ok.ads.test"),
         ("||ok.ads.test", "ok.ads.test b.ok.ads.test"),
         (".ok.ads.test", "ok.ads.test b.ok.ads.test"),
         ("[Adblock Plus 2.0]\n! Title\n||ok.ads.test^", "ok.ads.test b.ok.ads.test"),
@@ -115,6 +116,7 @@ def test_no_rule_overrides_a_real_address(load):
         (b"||ads", "not a full domain name"),
         (b"||ads.co.", "not a rule for a whole name"),
         (b"*", "holds '*'"),
+        (rb"ads\.test", "a regular expression"),
         (b"*.", "a label is empty"),
         (b"0.0.0.0 a, b", "holds ','"),
         (b"0.0.0.0 ad*.test", "holds '*'"),

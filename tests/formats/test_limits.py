@@ -6,9 +6,6 @@ import subprocess
 import pytest
 
 from dnscache.dnssec import generate_key, save_key
-from dnscache.errors import UserError
-from dnscache.formats import hosts, zone
-from dnscache.formats.local_files import load_local_data
 from tests.support.tools import DNSCACHE
 
 pytestmark = pytest.mark.once
@@ -61,6 +58,8 @@ def test_a_huge_file(refusal, tmp_path, flag, size):
 # The command, the start of the file, a text that follows many times, and the refusal.
 BOMBS = {
     "lines": (f"{CHECK} --hosts", "", "\n" * 2**20, 20, "more than 20,000,000 lines"),
+    "names": (f"{CHECK} --hosts", "", ("0.0.0.0" + " a" * 999 + "\n") * 100, 201, "20,000,000 names"),
+    "records": (f"{CHECK} --zone", "", "a. A 192.0.2.1\n" * 10_000, 501, "5,000,000 lines"),
     "size": (f"{CHECK} --config", "", "a" * 2**19 + "\n", 9, "larger than 4,194,304 bytes"),
     "bad lines": (f"{CHECK} --hosts", "", "|\n" * 1000, 201, "too many lines are bad"),
     "word": (f"{CHECK} --zone", "a TXT ", "a" * 1000, 50, "bad TXT data 'aaa"),
@@ -98,12 +97,7 @@ def test_a_list_that_does_not_fit_in_memory(refusal, tmp_path):
     assert "not enough memory" in refusal(f"{CHECK} --hosts list", megabytes=100)
 
 
-def test_the_counts_of_names_and_records(tmp_path, monkeypatch):
-    monkeypatch.setattr(hosts, "MAX_NAMES", 2)
-    monkeypatch.setitem(zone._LIMITS, "records", 2)
-    (tmp_path / "hosts").write_text("0.0.0.0 a b c")
-    (tmp_path / "zone").write_text("a. TXT 1\n TXT 2\n TXT 3")
-    with pytest.raises(UserError, match="more than 2 names"):
-        load_local_data([str(tmp_path / "hosts")], [])
-    with pytest.raises(UserError, match="zone:3: the zone has more than 2 records"):
-        load_local_data([], [str(tmp_path / "zone")])
+def test_a_long_file_that_is_included_again(refusal, tmp_path):
+    (tmp_path / "long").write_text(";\n" * 200_000)
+    (tmp_path / "zone").write_text("$INCLUDE long\n" * 900)
+    assert "300,000 lines in files that are included again" in refusal(f"{CHECK} --zone zone")
