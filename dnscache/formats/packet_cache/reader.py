@@ -19,6 +19,8 @@ def read_packet_cache(
 
 
 class _Reader:
+    """Reads one packet cache entry by entry, and checks its header and checksum."""
+
     def __init__(self, stream: JsonStream, warn: Warn, now: float, is_fresh: bool) -> None:
         self._stream = stream
         self._warn = warn
