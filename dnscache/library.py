@@ -223,11 +223,11 @@ def _to_bytes(message: object) -> bytes:
 
 
 def _to_record(reply: bytes) -> "DNSRecord":
-    from dnslib import DNSError, DNSRecord
+    from dnslib import DNSRecord
 
     try:
         return DNSRecord.parse(reply)
-    except DNSError as error:
+    except Exception as error:  # It is not always a DNSError.
         raise ValueError(f"dnslib cannot read the reply, so ask in bytes: {error}") from error
 
 

@@ -144,6 +144,13 @@ async def test_messages_may_be_bytes_or_dnslibs(kind):
     assert resolver.update(kind(said("c.test", "A", f"@ 60 IN A {IP}")))
 
 
+async def test_a_reply_that_dnslib_cannot_read_says_what_to_do():
+    resolver = dnscache.Resolver(DictStore(), Upstream(), cache_types=["CAA"])
+    resolver.update(said("a.test", "CAA", '@ 60 IN CAA 0 issue "\\255"'))
+    with pytest.raises(ValueError, match="ask in bytes"):
+        await resolver.resolve(DNSRecord.question("a.test", "CAA"))
+
+
 @pytest.mark.parametrize("kind", ["A", "AAAA", "MX"])
 @pytest.mark.parametrize("breaks_at", range(12))
 async def test_every_waiter_is_answered_whatever_the_store_or_clock_raises(kind, breaks_at):

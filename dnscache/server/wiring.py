@@ -1,5 +1,6 @@
 """Load what the settings ask for. Nothing here binds a port or opens the database, so --check runs it too."""
 
+import re
 import socket
 import time
 from collections.abc import Callable, Sequence
@@ -39,7 +40,8 @@ class Wiring:
         if settings.tor_control:
             from dnscache.tor.control import TorControl
 
-            password = read_text(path).rstrip("\n") if (path := settings.tor_password_file) else None
+            path = settings.tor_password_file
+            password = re.sub(r"\n\s*\Z", "", read_text(path)) if path else None  # Its own spaces count.
             self.new_tor_control = partial(TorControl, settings.tor_control, password)
         if settings.metrics:
             with needs_extra("metrics", "--metrics"):
