@@ -19,7 +19,9 @@ class Listener(Protocol):
         """A reply that matches the query, whatever its ID. A duplicate is another call."""
         ...
 
-    def on_error(self, error: OSError) -> None: ...
+    def on_error(self, error: OSError) -> None:
+        """The query could not be delivered, or its reply was of no use."""
+        ...
 
 
 class Sent(Protocol):
@@ -39,7 +41,9 @@ class Channel(Protocol):
         """Send the query. The listener is never called before this returns."""
         ...
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Stop listening for every reply."""
+        ...
 
 
 class UpstreamChannel:
@@ -51,12 +55,14 @@ class UpstreamChannel:
         self._tasks: set[asyncio.Task[None]] = set()
 
     def send(self, query: bytes, listener: Listener) -> Sent:
+        """Run the exchange in a task of its own."""
         task = asyncio.create_task(self._exchange(query, listener))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         return _Running(task)
 
     def close(self) -> None:
+        """Cancel every exchange."""
         for task in self._tasks:
             task.cancel()
 
@@ -73,6 +79,8 @@ class UpstreamChannel:
 
 
 class _Running:
+    """An exchange that is cancelled a little after it is released."""
+
     def __init__(self, task: asyncio.Task[None]) -> None:
         self._task = task
 

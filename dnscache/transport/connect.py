@@ -63,6 +63,7 @@ class ConnectionChannel(UpstreamChannel):
         self._upstream = self._transport = self._new_transport()
 
     def close(self) -> None:
+        """Cancel every exchange, and drop the connections."""
         super().close()
         self._transport.close()
 

@@ -25,10 +25,12 @@ class Endpoint:
 
     @property
     def ip(self) -> IPv4Address | IPv6Address | None:
+        """The host's address, or None if it is given by name."""
         return as_ip(self.host)
 
     @property
     def is_loopback(self) -> bool:
+        """Whether the host is given as a loopback address."""
         return self.ip is not None and self.ip.is_loopback
 
     def __str__(self) -> str:

@@ -34,6 +34,8 @@ _DEFAULT_RETRY_AFTER, _MAX_RETRY_AFTER = 1, 3600
 
 @dataclass(slots=True)
 class _Response:
+    """What has arrived of one response."""
+
     headers: dict[str, str] = field(default_factory=dict)
     body: bytearray = field(default_factory=bytearray)
 
@@ -59,6 +61,7 @@ class HttpsConnection(SocketConnection):
         ]
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        """Begin the HTTP/2 session, if the server has agreed to one."""
         super().connection_made(transport)
         if transport.get_extra_info("ssl_object").selected_alpn_protocol() != ALPN:
             self.close("the server does not speak HTTP/2")
@@ -67,6 +70,7 @@ class HttpsConnection(SocketConnection):
         self._flush()
 
     def data_received(self, data: bytes) -> None:
+        """Handle each complete frame."""
         self._received += data
         try:
             while self.closed_because is None and (frame := self._take_frame()):

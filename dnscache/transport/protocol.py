@@ -19,7 +19,9 @@ class Upstream(Protocol):
 class Observer(Protocol):
     """Sees the exact bytes that cross the network, without any length prefix."""
 
-    def sent(self, server: Endpoint, query: bytes, sent_at: float) -> None: ...
+    def sent(self, server: Endpoint, query: bytes, sent_at: float) -> None:
+        """A query has gone to the server."""
+        ...
 
     def received(
         self,

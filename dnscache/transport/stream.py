@@ -55,20 +55,25 @@ class SocketConnection(Connection, asyncio.Protocol):
         return self
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        """Keep the transport, and limit what it may buffer."""
         self._socket = cast(asyncio.Transport, transport)
         self._socket.set_write_buffer_limits(_PAUSE_AT)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        """Fail the requests that still wait."""
         self._socket = None
         self.close(describe(exc) if exc else "the server closed the connection")
 
     def eof_received(self) -> None:
+        """No more replies can come, so close."""
         self.close("the server closed the connection")
 
     def pause_writing(self) -> None:
+        """Hold queries back while the server is not reading."""
         self._is_congested = True
 
     def resume_writing(self) -> None:
+        """Send the queries that were held back."""
         self._is_congested = False
         self._send_queued()
 
@@ -112,6 +117,7 @@ class StreamConnection(SocketConnection):
         self._last_id = int.from_bytes(os.urandom(2))
 
     def data_received(self, data: bytes) -> None:
+        """Pass each complete reply to the request that waits for it."""
         self._received += data
         for response in take_frames(self._received):
             key = int.from_bytes(response[:2])
