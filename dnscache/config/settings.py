@@ -202,7 +202,7 @@ class Settings:
         "append every upstream query and response as JSON lines; - for standard output")
     metrics: Address | None = _option(
         None, OBSERVING, "ADDR", values.address_with_port,
-        "serve /metrics for Prometheus here")
+        "serve a status page, and /metrics for Prometheus, here")
 
     user: str | None = _option(
         None, RUNNING, "NAME", values.user_name,
