@@ -47,7 +47,10 @@ def make_parser() -> DatabaseParser:
         type=checked(values.pattern),
         help="a name, or like '*.example.com'",
     )
-    parser.add_argument("--json", action="store_true", help="print a JSON array, for scripts")
+    parser.add_argument(
+        "--json", action="store_true", help="print the served answers as a JSON array, for scripts"
+    )
+    parser.add_argument("--all", action="store_true", help="with --json, print every row of the table")
     return parser
 
 
@@ -55,6 +58,8 @@ def run(arguments: list[str]) -> int:
     """Print the rows that match, and return the exit status."""
     flags = make_parser().parse_with_database(arguments)
     patterns = Patterns(flags.names or ["*"])
+    # A script takes each row for an answer to the name that it asked about, unless it says otherwise.
+    is_answers_only = flags.json and not flags.all
     rows, name_width, total = Spool(), len("NAME"), 0
     entries: Counter[str] = Counter()
     # The rows are gathered first, so that a pager left open does not keep the database from the daemon.
@@ -65,7 +70,9 @@ def run(arguments: list[str]) -> int:
         for owners, row in _read_rows(database, entries):
             progress.advance()
             total += 1
-            if not flags.names or any(map(patterns.matches, owners)):
+            if is_answers_only and row["state"] not in ("fresh", "stale"):
+                continue
+            if not flags.names or any(map(patterns.matches, owners[:1] if is_answers_only else owners)):
                 rows.add(row)
                 name_width = max(name_width, min(len(row["name"]), _MAX_NAME_COLUMN))
     if flags.json:
@@ -79,7 +86,7 @@ def run(arguments: list[str]) -> int:
 
 
 def _read_rows(database: Database, entries: Counter[str]) -> Iterator[tuple[Sequence[bytes], Row]]:
-    """Each row, after the names that select it. Counts the entries by their sort as it goes."""
+    """Each row, after the names that select it, its own first. Counts the entries by their sort."""
     policy, last_key = database.policy(), None
     for kind, key, question, entry in listing.everything(database, policy):
         if key != last_key:

@@ -58,7 +58,7 @@ def text_entry(asked, text, **details):
     return Entry(time.time(), 300, [Record(*asked, 300, bytes([len(text)]) + text)], **details)
 
 
-def test_what_is_not_served_is_listed_but_not_exported(tmp_path):
+def test_what_is_not_served_is_listed_but_not_given_to_scripts(tmp_path):
     db = imported(
         tmp_path / "db",
         recursor("mixed.test", IP, "10.0.0.1"),
@@ -87,15 +87,18 @@ def test_what_is_not_served_is_listed_but_not_exported(tmp_path):
         ],
         "8 rows, 7 entries: 3 for addresses (A and AAAA share one) + 2 for other types + 2 for RRsets.\n",
     )
+    served = json.loads(run("show", db, "--json").stdout)
+    assert [row.get("addresses") or row["records"] for row in served] == [[IP], ["2001:db8::1"], ['"text"']]
     exported = json.loads(run("export", db).stdout)["entries"]
     assert [entry["name"] for entry in exported] == ["mixed.test", "mixed.test", "whole.test"]
 
 
 def test_kept_entries_are_listed_under_each_name_that_they_hold(tmp_path):
     run("import", db := tmp_path / "db", DATA / "v3.json")
-    rows = json.loads(run("show", db, "--json").stdout)
+    rows = json.loads(run("show", db, "--json", "--all").stdout)
     assert len({frozenset(row.keys() - {"addresses", "records"}) for row in rows}) == 1
     assert sum(row["state"] == "kept" for row in rows) == 5
+    assert [row["state"] for row in json.loads(run("show", db, "--json").stdout)] == ["stale"] * 3
     assert "192.0.2.53 - kept asn entry about 192.0.2.53" in table(db)[0]
     assert table(db, "ns1.example.com") == (
         ["example.com - kept axfr entry about example.com ns1.example.com hostmaster.example.com"],

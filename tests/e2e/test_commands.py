@@ -226,9 +226,10 @@ def test_show_lists_aliases_and_a_failed_aaaa_lookup_which_export_leaves_out(ser
     daemon.ask("a.test")
     upstream.behaviour = says(rcode="SERVFAIL")
     daemon.ask("a.test", "AAAA")
-    assert [(row["type"], row["result"], row["state"], row["aliases"]) for row in shown(db)] == [
+    assert [(row["type"], row["result"], row["state"], row["aliases"]) for row in shown(db, "--all")] == [
         ("A", "NOERROR", "fresh", ["cdn.test"]),
         ("AAAA", "UNANSWERED", "failed", []),
     ]
     assert run("show", db, "cdn.test").stdout.endswith(f"{IP} (via cdn.test)\n")
+    assert ([row["type"] for row in shown(db)], shown(db, "cdn.test")) == (["A"], [])
     assert [entry["qtype"] for entry in json.loads(run("export", db).stdout)["entries"]] == ["A"]
