@@ -20,12 +20,22 @@ class History:
     """
 
     def __init__(self, stats: Stats, upstream: Pool, clock: Callable[[], float] = time.time) -> None:
-        self.saved = 0  # Answers from the cache while every server of the upstream was down.
+        self.saved = 0  # Answers from the cache that the upstream could not have given.
         self._stats = stats
         self._upstream = upstream
         self._clock = clock
         self._totals: Counter[str] = Counter()
         self._minutes: dict[int, Counter[str]] = {}
+
+    @property
+    def is_down(self) -> bool:
+        """Whether every server in UPSTREAM is down. Those of routes do not count."""
+        return self._upstream.is_down
+
+    @property
+    def is_failing(self) -> bool:
+        """Whether every circuit to them is down or keeps failing, if only with SERVFAIL."""
+        return all(path.server.is_down or path.is_demoted for path in self._upstream.paths)
 
     async def run(self) -> None:
         """Take a sample at most once a second, and sleep for as long as there is no traffic."""
@@ -48,7 +58,11 @@ class History:
         if now != next(reversed(self._minutes), None):
             hour = range(now - MINUTES + 1, now + 1)
             self._minutes = {minute: self._minutes.get(minute, Counter()) for minute in hour}
-        if self._upstream.is_down:
+        if self.is_down:
             self.saved += gained["fresh"] + gained["stale"]
+            gained["down"] = 1
+        elif self.is_failing and gained["stale"]:
+            # A few broken names can look like this too. Only stale answers put the upstream to the test.
+            self.saved += gained["stale"]
             gained["down"] = 1
         self._minutes[now].update(gained)

@@ -1,5 +1,6 @@
 """The status page: one HTML document with no scripts, no outside resources and no queried names."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -49,7 +50,7 @@ rect { fill: var(--bar) } small { color: var(--soft) } .axis { display: flex; ju
 def render(status: dict[str, Any], history: History) -> str:
     """The whole page, from the daemon's report and the last hour's counts."""
     minutes = history.last_hour()
-    tone, headline, explanation = _verdict(status)
+    tone, headline, explanation = _verdict(status, history)
     return f"""<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="refresh" content="15"><title>dnscache: {headline}</title><style>{_STYLE}</style>
@@ -65,19 +66,19 @@ def render(status: dict[str, Any], history: History) -> str:
 """
 
 
-def _verdict(status: dict[str, Any]) -> tuple[str, str, str]:
+def _verdict(status: dict[str, Any], history: History) -> tuple[str, str, str]:
     """The colour, the headline and the sentence that answer "is my DNS working?"."""
     states = {_server_state(server)[1] for server in status["upstreams"]}
-    if states == {"down"}:
+    if history.is_down:
         return "bad", "The upstream is down", "Names in the cache are still answered. New names fail."
     if status["store_problem"]:
         return "bad", "The database has a problem", "New answers may not outlive a restart."
+    if history.is_failing:
+        return "warn", "The upstream is failing", "Its latest queries got errors, or no reply."
     if "down" in states:
         return "warn", "An upstream is down", "Names that only it can resolve come from the cache, or fail."
     if "up" in states:
         return "good", "DNS is working", "The upstream is answering."
-    if "failing" in states:
-        return "warn", "The upstream is failing", "Its latest queries got errors, or no reply."
     return "idle", "Ready", "The upstream has not answered a query yet, so its state is unknown."
 
 
@@ -120,26 +121,38 @@ def _upstreams(servers: Sequence[dict[str, Any]]) -> str:
     for server in servers:
         # The path of an https:// address may hold the user's account ID.
         address = re.sub(r"(://[^/]*)/.*", r"\1", server["address"])
-        rows.append(_health_row(escape(address), _server_state(server), server))
+        rows.append(_server_row(escape(address), server))
         for number, circuit in enumerate(server["circuits"] if len(server["circuits"]) > 1 else (), 1):
             rows.append(_circuit_row(number, circuit, server))
     return _table(*rows)
 
 
+def _server_row(label: str, server: dict[str, Any]) -> tuple[str, str, str]:
+    """A server that replies is up since the oldest of its working circuits, or failing since the last one."""
+    seconds = _duration(server)
+    if server["answering"]:
+        working = [_duration(circuit) for circuit in server["circuits"] if circuit["answering"]]
+        seconds = min(seconds, max(working) if working else min(map(_duration, server["circuits"])))
+    return _health_row(label, _server_state(server), seconds, server["latency"])
+
+
 def _circuit_row(number: int, circuit: dict[str, Any], server: dict[str, Any]) -> tuple[str, str, str]:
     """A circuit is down with its server, and cannot have been up for longer than that."""
-    state, times = _server_state(server), [server["unchanged_for"]]
+    state, seconds = _server_state(server), _duration(server)
     if server["answering"]:
-        state = _state(circuit["answering"], circuit["latency"])
-        times.append(circuit["unchanged_for"])
-    seconds = min((time for time in times if time is not None), default=None)
-    return _health_row(f"↳&nbsp;circuit&nbsp;{number}", state, circuit | {"unchanged_for": seconds})
+        state, seconds = _state(circuit["answering"], circuit["latency"]), min(seconds, _duration(circuit))
+    return _health_row(f"↳&nbsp;circuit&nbsp;{number}", state, seconds, circuit["latency"])
 
 
-def _health_row(label: str, state: tuple[str, str], health: dict[str, Any]) -> tuple[str, str, str]:
-    seconds = health["unchanged_for"]
-    since = "since the start" if seconds is None else f"for {format_age(int(seconds))}"
-    return label, f"{_coloured(*state)} {since * (state[0] != 'idle')}", format_latency(health["latency"])
+def _duration(health: dict[str, Any]) -> float:
+    return math.inf if health["unchanged_for"] is None else float(health["unchanged_for"])
+
+
+def _health_row(
+    label: str, state: tuple[str, str], seconds: float, latency: float | None
+) -> tuple[str, str, str]:
+    since = "since the start" if seconds == math.inf else f"for {format_age(int(seconds))}"
+    return label, f"{_coloured(*state)} {since * (state[0] != 'idle')}", format_latency(latency)
 
 
 def _answers_chart(minutes: Sequence[Counter[str]]) -> str:
