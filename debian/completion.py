@@ -15,7 +15,7 @@ from dnscache.config.settings import OPTIONS
 Parsers = dict[str, argparse.ArgumentParser]
 
 # The placeholders in --help that stand for a path.
-PATHS = {"DB", "DIR", "FILE", "KEY"}
+PATHS = {"DB", "DIR", "FILE", "KEY", "[ORIGIN=]FILE"}
 
 BASH = """\
 _dnscache() {
@@ -24,6 +24,7 @@ _dnscache() {
     local command options path_options value_options first_words takes_paths start=1
     local -A choices
     [[ ${words[1]} == --config ]] && start=3
+    [[ ${words[1]} == --config=* ]] && ((cword > 1)) && start=2
     command=${words[*]:start:cword > start ? cword - start : 0}
     case "$command " in
 @CASES@
@@ -51,6 +52,7 @@ ZSH = """\
 #compdef dnscache
 local start=2
 [[ $words[2] == --config ]] && (( CURRENT > 3 )) && start=4
+[[ $words[2] == --config=* ]] && (( CURRENT > 2 )) && start=3
 case "${words[start,CURRENT-1]} " in
 @CASES@
 esac"""

@@ -77,6 +77,8 @@ def offered(shell, line, folder):
         ("dnscache 127.0.0.1 127.0.0.1:9053 db --ho", {"--hosts"}),
         ("dnscache --config ", {"my.toml"}),
         ("dnscache --config my.toml fl", {"flush"}),
+        ("dnscache --config=my.toml stats --r", {"--running"}),
+        ("dnscache --zone m", {"my.toml"}),
         ("dnscache --min-ttl ", set()),
         ("dnscache --hit-loop ", {"auto", "compiled", "python"}),
         ("dnscache flush --a", {"--all"}),
