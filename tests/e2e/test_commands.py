@@ -159,11 +159,14 @@ def test_resize_evicts_the_least_recently_used(serve, upstream, db):
         daemon.ask(f"n{number}.test")
     assert run("resize", db, "--max-entries", "4").stdout == "evicted 6, left 4\n"
     assert [row["name"] for row in shown(db)] == ["n0.test", "n1.test", "n8.test", "n9.test"]
-    for number in range(10, 40):
-        daemon.ask("n0.test")
-        daemon.ask(f"n{number}.test")
-    eventually(lambda: daemon.stats()["entries"] == 4)
+    times_asked = [asked.name for asked in upstream.asked].count("n0.test")
+    # Uses have no order within one batch of writes, so each round adds fewer names than the bound.
+    for first in (10, 12, 14):
+        for number in (0, first, first + 1):
+            daemon.ask(f"n{number}.test")
+        eventually(lambda: daemon.stats()["entries"] == 4)
     assert shown(db, "n0.test")
+    assert [asked.name for asked in upstream.asked].count("n0.test") == times_asked
 
 
 def test_a_path_too_long_for_a_unix_socket(serve, tmp_path):
