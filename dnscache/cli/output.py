@@ -30,6 +30,8 @@ def safe_line(message: str) -> str:
 
 
 class _LogFormatter(logging.Formatter):
+    """Makes each record one printable line."""
+
     def format(self, record: logging.LogRecord) -> str:
         return f"dnscache: {printable(record.getMessage())}"
 

@@ -44,6 +44,8 @@ exit status: {ANSWERED} records, {NEGATIVE} no such name or type, {SERVER_ERROR}
 
 
 class _Response(NamedTuple):
+    """A reply, with who sent it and how long it took."""
+
     message: Message
     server: str
     seconds: float  # Since the lookup began, so connecting and retries count.
