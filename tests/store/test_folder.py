@@ -118,6 +118,35 @@ def test_a_file_that_leveldb_would_take_for_its_own_stops_everything(tmp_path, n
     assert snapshot(tmp_path) == before
 
 
+@pytest.mark.parametrize("what", ["a.test", "--all"])
+def test_such_a_file_outlasts_a_flush_if_it_arrives_while_the_daemon_runs(tmp_path, what):
+    write_as_the_original(tmp_path, {b"a.test": POSITIVE})
+    with Daemon(NOWHERE, tmp_path) as daemon:
+        (diary := tmp_path / "20261218.log").write_text("Dear diary\n")
+        assert "20261218.log is not the database's" in failure("flush", tmp_path, what)
+        assert "20261218.log is not the database's" in daemon.wait_for("has a problem")
+        assert diary.read_text() == "Dear diary\n"
+        diary.unlink()
+        run("flush", tmp_path, what)
+    assert not in_files(tmp_path, b"a.test")
+
+
+def test_a_database_with_a_long_life_opens_after_a_crash_in_the_middle_of_a_swap(tmp_path):
+    write_as_the_original(tmp_path / "rewrite.built", {b"a.test": POSITIVE})
+    (tmp_path / "004325.log").touch()
+    assert entries(tmp_path) == 1
+
+
+def test_an_older_database_is_recognised_after_a_crash_in_its_first_run(tmp_path):
+    with plyvel.DB(str(tmp_path), create_if_missing=True) as database:
+        database.put(b"a.test", POSITIVE)
+    (log := next(tmp_path.glob("*.log"))).write_bytes(bytes(100))
+    assert contents.is_database(tmp_path)
+    for file in (log, tmp_path / "CURRENT"):
+        file.unlink()
+    assert entries(tmp_path) == 0
+
+
 def test_other_files_in_a_database_outlast_a_repair_and_every_flush(tmp_path):
     write_as_the_original(tmp_path, {b"a.test": POSITIVE, b"b.test": POSITIVE})
     files = [tmp_path / name for name in ("notes.txt", "rewrite/20261218.log", "lost/notes.txt", "old/LOG")]

@@ -6,8 +6,6 @@ import re
 import stat
 from pathlib import Path
 
-from dnscache.errors import UserError
-
 MARKER = "dnscache.id"
 CONTROL_SOCKET = "control.sock"
 # A replacement is built in the first folder. The other two names record how far the swap has come.
@@ -24,6 +22,11 @@ _COMPARATOR = b"leveldb.BytewiseComparator"
 _TEXT = re.compile(rb"[^\0-\x08]{16}")  # Byte 6 of a real log is 1 or 2.
 _HEAD_SIZE = 64 << 10
 _LARGEST_GAP = 1000  # LevelDB numbers its files one after the other.
+_LARGEST_NUMBER = 999_999
+
+
+class Lookalike(OSError):
+    """Someone else's file has a name that the database uses, so that opening it could delete the file."""
 
 
 def leveldb_files(folder: Path) -> list[Path]:
@@ -60,7 +63,9 @@ def is_database(path: str | Path) -> bool:
     if any(is_database(inner) for inner in subfolders(folder) if inner.name in (BUILT, MOVING)):
         return True
     # A LevelDB with no record yet could be anybody's, but there is nothing in it to lose.
-    return "CURRENT" in names and not record_files(folder) and any(map(_is_manifest, files))
+    # A loss of power can leave a log that holds only zeros.
+    has_records = any(_head(file).strip(b"\0") for file in record_files(folder))
+    return not has_records and any(map(_is_manifest, files))
 
 
 def is_vacant(folder: Path) -> bool:
@@ -75,7 +80,7 @@ def is_vacant(folder: Path) -> bool:
 
 
 def refuse_lookalikes(folder: Path) -> None:
-    """Raise UserError if a database's folder holds someone else's file under a name that we use."""
+    """Raise Lookalike if a database's folder holds someone else's file under a name that we use."""
     strangers = numbered_strangers(folder)
     for entry in os.scandir(folder):
         path = folder / entry.name
@@ -90,7 +95,7 @@ def refuse_lookalikes(folder: Path) -> None:
         else:
             continue
         if not is_ours:
-            raise UserError(f"{path} is not the database's, but has a name that it uses: move it elsewhere")
+            raise Lookalike(f"{entry.name} is not the database's, but has a name that it uses")
 
 
 def numbered_strangers(folder: Path) -> list[Path]:
@@ -99,6 +104,8 @@ def numbered_strangers(folder: Path) -> list[Path]:
     digits = {file: found[0] for file in files if (found := re.search(r"\d+", file.name))}
     unknown = [file for file in digits if not (has_our_records(file) or _is_manifest(file))]
     highest = max((int(digits[file]) for file in digits.keys() - unknown), default=0)
+    if BUILT in os.listdir(folder):  # The others may have been deleted just before a crash.
+        highest = max(highest, _LARGEST_NUMBER)
     has_several_logs = sum(file.suffix == ".log" for file in files) > 1
     return [
         file

@@ -148,7 +148,7 @@ class Database:
             await self._drop_replacement()
             if self.error and self.state is not State.CONDEMNED:
                 # A database that is closed and then fails to open could not even be read.
-                await self.turn.run(self.folder.check_room_to_open)
+                await self.turn.run(self.folder.check_can_open)
             if self.state not in (State.CONDEMNED, State.DAMAGED):
                 try:
                     self._reopen()

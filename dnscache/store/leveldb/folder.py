@@ -65,6 +65,8 @@ def create(path: str) -> None:
                 raise UserError(f"{path} holds other files and no database: name a new or an empty folder")
             contents.refuse_lookalikes(folder)
             folder.chmod(0o700)
+    except contents.Lookalike as error:
+        raise UserError(f"cannot use {path}: {error}; move it elsewhere") from None
     except FileExistsError:
         raise UserError(f"{path} is a file, and a database is a folder: name a new or an empty one") from None
     except OSError as error:
@@ -158,10 +160,14 @@ class Folder:
         advice = "check that this user owns the folder and its files"
         if is_out_of_space(error):
             advice = "free some space"
+        elif isinstance(error, contents.Lookalike):
+            advice = "move it elsewhere"
         return UserError(f"cannot open the database {self.name}: {describe(error)}; {advice}")
 
-    def check_room_to_open(self) -> None:
-        """Opening turns the log into a table. Only trying shows quotas, and a lack of inodes."""
+    def check_can_open(self) -> None:
+        """Raise OSError if opening would fail for lack of room, or would delete someone else's file."""
+        contents.refuse_lookalikes(self.path)
+        # Opening turns the log into a table. Only trying shows quotas, and a lack of inodes.
         needed = self.size(".log") + (128 << 10)
         with contextlib.ExitStack() as files:
             for size in (needed, *[1] * _SMALL_FILES_TO_OPEN):
@@ -196,6 +202,7 @@ class Folder:
 
     def open_replacement(self) -> plyvel.DB:
         """Begin a new, empty database beside this one."""
+        contents.refuse_lookalikes(self.path)  # One may have arrived while the daemon ran.
         self._finish_swap()
         return _open_leveldb(self.path / BUILDING, is_new=True)
 
