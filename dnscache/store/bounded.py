@@ -29,9 +29,11 @@ class BoundedStore:
         self._trim(limit)
 
     def get(self, key: bytes) -> bytes | None:
+        """The value. Reading does not count as a use."""
         return self._store.get(key)
 
     def put(self, key: bytes, value: bytes) -> None:
+        """Store the value, and first make room for it."""
         if self._limit is not None and keys.is_entry_key(key):
             self._order.pop(key, None)
             self._trim(self._limit - 1)
@@ -39,6 +41,7 @@ class BoundedStore:
         self._store.put(key, value)
 
     def delete(self, key: bytes) -> None:
+        """Delete the record, if there is one."""
         self._order.pop(key, None)
         self._store.delete(key)
 
@@ -48,6 +51,7 @@ class BoundedStore:
             self._order.move_to_end(key)
 
     def items(self) -> Iterable[tuple[bytes, bytes]]:
+        """Every key and value."""
         return self._store.items()
 
     def scan(self, key_range: tuple[bytes, bytes | None]) -> Iterator[tuple[bytes, bytes]]:

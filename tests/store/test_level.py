@@ -305,3 +305,16 @@ def test_a_database_of_format_1_opens_whole(tmp_path):
     sample = ROOT / "tests/data/format-1"
     shutil.copytree(sample / "db", tmp_path / "db")
     assert run("export", tmp_path / "db").stdout == (sample / "export.json").read_text()
+
+
+async def test_within_one_batch_a_use_counts_for_more_than_a_write(tmp_path):
+    async with opened(tmp_path) as (store, writer):
+        store.put(b"old.test", POSITIVE)
+        await writer.commit()
+        for number in range(10):
+            store.put(b"n%d.test" % number, POSITIVE)
+        store.touch(b"old.test")
+        store.touch(b"n0.test")
+        store.max_entries = 3
+        await writer.settle()
+        assert entry_keys(store) == [b"n0.test", b"n9.test", b"old.test"]

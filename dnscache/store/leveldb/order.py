@@ -73,15 +73,20 @@ class Order:
             self._last_stamp, self._unseen_from = 0, b""
 
     def plan_writes(self, records: Changes, used: Iterable[bytes], absent: Container[bytes]) -> Changes:
-        """Write the records, and put them and the used ones last. `absent` are known not to be on disk."""
+        """Write the records, and list them before the used ones. `absent` are known not to be on disk."""
         stamp, changes, pages = self._next_stamp(), dict(records), _Pages(list)
         read, mark = self._database.get, stamp.to_bytes(_STAMP_SIZE)
-        touched = {key: value for key in used if key not in records and (value := read(key)) is not None}
-        for key, value in (touched | records).items():
+        in_order = dict(records)
+        for key in used:
+            if key in records:
+                in_order[key] = in_order.pop(key)
+            elif (value := read(key)) is not None:
+                in_order[key] = value
+        for key, value in in_order.items():
             is_entry = keys.is_entry_key(key)
             if not is_entry and not key.startswith(keys.KEPT):
                 continue
-            existed = key in touched or (key not in absent and read(key) is not None)
+            existed = key not in records or (key not in absent and read(key) is not None)
             is_seen = self._unseen_from is None or key < self._unseen_from
             if existed or not is_seen:
                 changes[keys.MARKS + key] = mark
