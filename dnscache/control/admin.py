@@ -65,7 +65,7 @@ class Admin:
         outcomes = imported.apply_all(self._cache, batch, overwrite, self._clock())
         if self._store.dropped != dropped:
             raise UserError("the disk does not keep up with the import: run it again")
-        await self._writer.commit()
+        await self._despite_damage(self._writer.commit)
         return dict(outcomes)
 
     async def save(self) -> None:
@@ -114,7 +114,16 @@ class Admin:
 
     async def _settle(self) -> None:
         self._counted = None
-        await self._writer.settle()
+        await self._despite_damage(self._writer.settle)
+
+    async def _despite_damage(self, work: Callable[[], Awaitable[_T]]) -> _T:
+        """Do the work again if it comes upon damage. The writer's next turn begins with the repair."""
+        try:
+            return await work()
+        except UserError:
+            if self._store.database.state is not State.DAMAGED:
+                raise
+            return await work()
 
     def _begin_flush(self, patterns: Patterns) -> Callable[[], Awaitable[dict[str, Any]]]:
         """Do the part of a flush that cannot wait. The function that is returned does the rest."""
@@ -130,7 +139,7 @@ class Admin:
         while True:
             clearings = self._store.clearings
             try:
-                removed += await work()
+                removed += await self._despite_damage(work)
                 break
             except UserError:
                 if self._store.clearings == clearings:

@@ -24,6 +24,7 @@ from tests.support.tools import DNSCACHE, ROOT, need_root
 pytestmark = pytest.mark.once
 
 NOWHERE = "127.0.0.1:9"
+EXPORT = ROOT / "tests/data/format-1/export.json"
 
 
 def snapshot(path):
@@ -159,6 +160,20 @@ def test_other_files_in_a_database_outlast_a_repair_and_every_flush(tmp_path):
     assert [file.read_text() for file in files] == ["Mine"] * 4
 
 
+@pytest.mark.parametrize("is_surveyed", [False, True])
+@pytest.mark.parametrize(
+    "words", [("flush", "n1.test"), ("resize", "--max-entries", 5), ("import", EXPORT)], ids=lambda w: w[0]
+)
+def test_a_command_that_comes_upon_damage_repairs_it_and_does_its_work(tmp_path, words, is_surveyed):
+    write_as_the_original(tmp_path, {b"n%d.test" % number: POSITIVE for number in range(300)})
+    if is_surveyed:
+        run("flush", tmp_path, "nothing.test")
+    for table in tmp_path.glob("*.ldb"):
+        table.write_bytes(b"bad".join(table.read_bytes().rsplit(b"\x62a6", 1)))
+    run(words[0], tmp_path, *words[1:])
+    assert entries(tmp_path) > 0
+
+
 def test_a_command_that_only_looks_writes_no_record(tmp_path):
     write_as_the_original(
         tmp_path, records := {b"A.test": POSITIVE, b"a.TEST": POSITIVE, b"b.test": POSITIVE}
@@ -175,7 +190,7 @@ def test_runs_as_a_user_and_as_root_can_follow_each_other():
         os.chmod(top, 0o755)
         db = Path(top, "new/nested/db")
         with Daemon(NOWHERE, db, "--user", "nobody"):
-            run("import", db, ROOT / "tests/data/format-1/export.json")
+            run("import", db, EXPORT)
             count = entries(db)
         (db / "notes.txt").write_text("Root's own")
         for then in (lambda: entries(db), lambda: Daemon(NOWHERE, db, "--user", "nobody").stop()):
