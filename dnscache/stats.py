@@ -5,7 +5,7 @@ from bisect import bisect_left
 from dataclasses import dataclass, field
 
 OUTCOMES = ("fresh", "stale", "miss", "forwarded", "local", "rejected")
-# Why a query was given up under overload: too many waited for the resolver, or too many waited for the upstream.
+# Why a query was given up under overload: too many waited for the resolver, or for the upstream.
 SHED_REASONS = ("backlog", "lookups")
 LATENCY_BOUNDS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0)
 

@@ -33,8 +33,7 @@ struct slot {
         struct sockaddr_in6 v6;
     } sender;
     _Alignas(struct cmsghdr) char control[64];
-    struct iovec in, out;
-    size_t key_size, name_end;
+    size_t key_size, name_end, reply_size;
     uint32_t hash;
     unsigned char key[MAX_KEY], reply[MAX_REPLY];
     unsigned char packet[MAX_PACKET]; /* Only the pages that are touched take memory. */
@@ -48,7 +47,9 @@ struct round {
     size_t last_client_size;
 };
 
+/* The headers stand apart from the slots, so that a slot takes no memory until a packet arrives in it. */
 static struct slot slots[BATCH];
+static struct iovec packet_vectors[BATCH], reply_vectors[BATCH];
 static struct mmsghdr received[BATCH], replies[BATCH];
 
 /* As key_for in ready.py. Returns the key's size, or 0 if the packet can have no ready reply. */
@@ -140,7 +141,7 @@ static enum outcome answer(struct round *round, struct slot *slot)
         memcpy(slot->reply + ready->ttl_offsets[i], &ttl, sizeof ttl);
     if (ready->addresses)
         rotate_addresses(ready, slot->reply);
-    slot->out.iov_len = ready->reply_size;
+    slot->reply_size = ready->reply_size;
     if (!ready->is_marked) {
         leave_queue(ready);
         join_queue(round->table, ready, 1);
@@ -238,7 +239,8 @@ static PyObject *serve(PyObject *Py_UNUSED(module), PyObject *arguments)
             if (outcome != OTHER) {
                 struct msghdr *reply = &replies[answered++].msg_hdr;
                 *reply = received[i].msg_hdr;
-                reply->msg_iov = &slots[i].out;
+                reply_vectors[i] = (struct iovec){slots[i].reply, slots[i].reply_size};
+                reply->msg_iov = &reply_vectors[i];
                 leave_interface_to_routing(reply);
             }
         }
@@ -262,10 +264,9 @@ PyMODINIT_FUNC PyInit__hits(void)
 {
     for (int i = 0; i < BATCH; i++) {
         struct slot *slot = &slots[i];
-        slot->in = (struct iovec){slot->packet, sizeof slot->packet};
-        slot->out.iov_base = slot->reply;
+        packet_vectors[i] = (struct iovec){slot->packet, sizeof slot->packet};
         received[i].msg_hdr = (struct msghdr){
-            .msg_name = &slot->sender, .msg_iov = &slot->in, .msg_iovlen = 1, .msg_control = slot->control,
+            .msg_name = &slot->sender, .msg_iov = &packet_vectors[i], .msg_iovlen = 1, .msg_control = slot->control,
         };
     }
     PyObject *module = PyModule_Create(&definition);
