@@ -1,5 +1,6 @@
 """The time to start, memory, latency during writes, and wake-ups with no traffic."""
 
+import compileall
 import re
 import time
 from pathlib import Path
@@ -7,7 +8,7 @@ from statistics import median
 
 from bench import servers
 from bench.hits import HOT, PEERS, numbered_queries, workloads
-from bench.lab import Lab, make_names, make_query, percentile, table
+from bench.lab import ROOT, Lab, make_names, make_query, percentile, table
 
 SETTLE, IDLE = 10, 5
 
@@ -28,6 +29,9 @@ def wake_ups(server):
 
 
 def run():
+    compileall.compile_dir(
+        ROOT / "dnscache", quiet=1
+    )  # As installing does, unless it is an editable install.
     with Lab() as lab:
         _under_load(lab)
     with Lab() as lab:
@@ -37,7 +41,7 @@ def run():
 def _under_load(lab):
     loads, server = workloads(lab), lab.run(servers.dnscache(lab, lab.echo(86400).port))
     rows = [["Start to first answer, empty", f"{start_time(server, HOT[0]):.2f} s"]]
-    rows.append(["Memory, empty", f"{server.megabytes():.0f} MB"])
+    rows.append(["Memory, empty", f"{server.megabytes():.1f} MB"])
     lab.warm(server, loads["Fresh"])
     lab.flood(server, loads["Fresh"], 1)
     rows.append(["Memory, 10,000 names in use", f"{server.megabytes():.0f} MB"])
@@ -52,7 +56,11 @@ def _under_load(lab):
 
 def _idle(lab):
     upstream, queries = lab.echo(86400), numbered_queries(lab, HOT[:1000])
-    contenders = {"dnscache": servers.dnscache, **PEERS}
+    contenders = {
+        "dnscache": servers.dnscache,
+        "dnscache, example settings": servers.dnscache_example,
+        **PEERS,
+    }
     running = {name: lab.run(make(lab, upstream.port)) for name, make in contenders.items()}
     for server in running.values():
         lab.warm(server, queries)

@@ -23,12 +23,17 @@ def hot_queries(lab, copies=1, spell=str, options=lambda: None):
     return lab.queries([make_query(spell(name), 1, number % 65536, options()) for number, name in names])
 
 
+def _in_random_case(name, dice):
+    lower, upper = int.from_bytes(name.encode()), int.from_bytes(name.upper().encode())
+    return (lower ^ (lower ^ upper) & dice.getrandbits(8 * len(name))).to_bytes(len(name)).decode()
+
+
 def workloads(lab):
     dice = random.Random(2)
     return {
         "Fresh": hot_queries(lab),
         "EDNS": hot_queries(lab, options=bytes),
-        "Random case": hot_queries(lab, 50, lambda name: "".join(dice.choice([c, c.upper()]) for c in name)),
+        "Random case": hot_queries(lab, 50, lambda name: _in_random_case(name, dice)),
         "Cookies": hot_queries(lab, 50, options=lambda: b"\0\x0a\0\x08" + dice.randbytes(8)),
     }
 

@@ -1,5 +1,7 @@
 """Hits over 100,000 and 1,000,000 names in use, as a share of those over 10,000."""
 
+import contextlib
+import os
 import random
 import time
 from statistics import median
@@ -7,12 +9,13 @@ from statistics import median
 from bench import servers
 from bench.footprint import start_time
 from bench.hits import HOT, PEERS, alternate, load_on, numbered_queries, ratio
-from bench.lab import Lab, make_names, table
+from bench.lab import CLIENT_CORE, SERVER_CORE, Lab, make_names, make_query, table
 
 LARGE, LARGEST = 100_000, 1_000_000
 MEMORY_FOR_LARGEST = ("--memory", "256M")
 FROM_DISK = 30_000
 GROUP = 2000
+MOST_SECONDS = 900  # For filling one server.
 
 
 def run():
@@ -20,7 +23,7 @@ def run():
         upstream, db = lab.echo(86400), lab.new_path()
         names = make_names(LARGEST, seed=4)
         contenders = {"dnscache": servers.dnscache, **PEERS}
-        cases = {}
+        cases, fillings = {}, {}
         for count in (len(HOT), LARGE, LARGEST):
             filling, shuffled = _queries(lab, names[:count])
             for name, make in contenders.items():
@@ -28,8 +31,9 @@ def run():
                     server = largest = make(lab, upstream.port, *MEMORY_FOR_LARGEST, db=db)
                 else:
                     server = make(lab, upstream.port)
-                lab.flood(lab.run(server), filling, 900, "once")
+                fillings[lab.run(server)] = filling
                 cases[name, count] = load_on(lab, server, shuffled)
+        _fill(lab, fillings, largest)
         upstream.kill()  # So that a name that was not kept cannot count as a hit.
         results = alternate(dict(sorted(cases.items())))
         rows = []
@@ -47,8 +51,33 @@ def run():
 
 def _queries(lab, names):
     """Queries that fill a cache, which ask for each group of names twice, and then all in a new order."""
-    twice = [name for first in range(0, len(names), GROUP) for name in names[first : first + GROUP] * 2]
-    return numbered_queries(lab, twice), numbered_queries(lab, random.Random(5).sample(names, len(names)))
+    packets = [make_query(name, 1, number % 65536) for number, name in enumerate(names)]
+    twice = [each for first in range(0, len(packets), GROUP) for each in packets[first : first + GROUP] * 2]
+    return lab.queries(twice), lab.queries(random.Random(5).sample(packets, len(packets)))
+
+
+def _fill(lab, fillings, slowest):
+    """Filling is not measured. To save time, one server has a core to itself and the rest share the other."""
+    own = lab.client("once", slowest, fillings.pop(slowest), MOST_SECONDS)
+    for server, queries in fillings.items():
+        _move(server, CLIENT_CORE)
+        _check_filled(server, lab.client("once", server, queries, MOST_SECONDS))
+        _move(server, SERVER_CORE)
+    _check_filled(slowest, own)
+
+
+def _move(server, core):
+    for thread in os.listdir(f"/proc/{server.process.pid}/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), {core})
+
+
+def _check_filled(server, client):
+    _, failed, seconds, _ = map(float, client.words())
+    if failed or seconds >= MOST_SECONDS:
+        print(
+            f"{server.command[0]} was not filled: {failed:.0f} queries failed in {seconds:.0f} s.", flush=True
+        )
 
 
 def _after_a_crash(lab, server, db, names):
