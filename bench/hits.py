@@ -8,6 +8,7 @@ from bench import servers
 from bench.lab import SERVER_CORE, Lab, make_names, make_query, table
 
 ROUNDS, SECONDS, CATCH_UP = 7, 0.25, 0.05
+COLD_SECONDS = 0.75  # Misses are slow, so those still queued at either end would distort a short round.
 HOT = make_names(10_000, seed=1)
 LIMIT, COMPILED, PYTHON = "limit", "dnscache", "dnscache, Python loop"
 PEERS = {"dnsdist": servers.dnsdist, "Unbound": servers.unbound, "dnsmasq": servers.dnsmasq}
@@ -42,15 +43,26 @@ def numbered_queries(lab, names):
     return lab.queries([make_query(name, 1, number % 65536) for number, name in enumerate(names)])
 
 
-def load_on(lab, server, queries, mode="flood"):
+def load_on(lab, server, queries, mode="flood", seconds=SECONDS):
     """A case for `alternate`. Each measurement goes on in the file of queries where the last one ended."""
     position = 0
 
-    def measure(seconds):
+    def measure():
         nonlocal position
-        flood = lab.flood(server, queries, seconds, mode, position)
-        position = flood.next_query
+        for duration in (CATCH_UP, seconds):  # First the timers fire that ran out while it was frozen.
+            flood = lab.flood(server, queries, duration, mode, position)
+            position = flood.next_query
         return flood
+
+    return server, measure
+
+
+def stale_load_on(lab, server, queries):
+    """Every name is asked once first, or the refreshes of the whole pause would fall into one short round."""
+
+    def measure():
+        lab.flood(server, queries, 1.5, "once")
+        return lab.flood(server, queries, SECONDS)
 
     return server, measure
 
@@ -63,8 +75,7 @@ def alternate(cases):
         for key, (server, measure) in cases.items():
             for process in processes:
                 process.send_signal(signal.SIGCONT if process is server.process else signal.SIGSTOP)
-            measure(CATCH_UP)  # The timers that ran out while it was frozen fire now.
-            results[key].append(measure(SECONDS))
+            results[key].append(measure())
     for process in processes:
         process.send_signal(signal.SIGCONT)
     return results
@@ -79,7 +90,7 @@ def ratio(ours, theirs):
 def run():
     with Lab() as lab:
         loads, lasting, dying = workloads(lab), lab.echo(86400), lab.echo(5)
-        cold = numbered_queries(lab, make_names(500_000, seed=3))
+        cold = numbered_queries(lab, make_names(1_000_000, seed=3))
         limit = lab.echo(86400, SERVER_CORE)
         cases = {(LIMIT, "Fresh"): load_on(lab, limit, loads["Fresh"])}
         for name, make in CONTENDERS.items():
@@ -91,8 +102,8 @@ def run():
             for load, queries in loads.items():
                 lab.flood(fresh, queries, 1, "once")
                 cases[name, load] = load_on(lab, fresh, queries)
-            cases[name, "Stale"] = load_on(lab, stale, loads["Fresh"])
-            cases[name, "Cold misses"] = load_on(lab, empty, cold, "once")
+            cases[name, "Stale"] = stale_load_on(lab, stale, loads["Fresh"])
+            cases[name, "Cold misses"] = load_on(lab, empty, cold, "once", COLD_SECONDS)
         blocking = lab.run(servers.dnscache(lab, lasting.port, "--hosts", lab.block_list()))
         lab.warm(blocking, loads["Fresh"])
         cases[COMPILED, "Block list"] = load_on(lab, blocking, loads["Fresh"])
