@@ -22,7 +22,6 @@ from dnscache.transport.protocol import Observer
 from dnscache.upstream.ask import ask
 from dnscache.upstream.lookup import LookupStyle
 from dnscache.upstream.pool import Pool
-from dnscache.upstream.router import Router
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack_edns
@@ -167,17 +166,10 @@ async def _ask(settings: Settings, question: Question, wants_signatures: bool) -
 
 
 def _who_may_see(name: bytes, everyone: Pool) -> Pool:
-    logging.disable(logging.WARNING)  # The router's hint is about an option of the daemon.
-    pool = Router(everyone).pool_for(name)
-    logging.disable(logging.NOTSET)
-    if pool is not None:
-        return pool
-    if names.is_under(name, names.ONION):
+    pool = everyone.local_only() if names.is_under(name, names.ONION) else everyone
+    if pool is None:
         raise UserError("an onion name may only be sent to Tor: name its DNSPort, like @127.0.0.1:9053")
-    raise UserError(
-        "this name is private by standard, so it never goes to a public upstream: "
-        "name a server on a loopback or private address, like @192.168.1.1"
-    )
+    return pool
 
 
 def _print(response: _Response, flags: argparse.Namespace) -> None:

@@ -151,15 +151,14 @@ def test_query_does_not_wait_for_a_closed_port(namespace):
 
 
 @pytest.mark.once
-def test_query_keeps_private_names_and_the_proxy_safe(namespace, upstream):
+def test_query_keeps_onion_names_and_the_proxy_safe(namespace, upstream):
     run("address", "add", f"{PUBLIC}/32", "dev", "lo", command=[need_tool("ip")])
     with in_thread(FakeUpstream(address(IP), PUBLIC)) as public:
         assert "only be sent to Tor" in failure("query", "a.onion", f"@{public}")
-        for name in ("printer.LOCAL", "a.home.arpa", "192.168.1.1"):
-            assert "private by standard" in failure("query", name, f"@{public}")
-        run("query", "a.internal", f"@{public},{upstream}")
+        run("query", "a.onion", f"@{public},{upstream}")
+        run("query", "a.internal", f"@{public}")  # The user has named this server for this very name.
         proxy = {"DNSCACHE_PROXY": "socks5://127.0.0.1:9050"}
         assert "bypass the proxy" in failure("query", "a.test", f"@{public}", env=proxy)
         assert "unknown record type 'AAA'" in failure("query", "a.test", "AAA", f"@{public}")
         run("query", "a.test", f"@{public}")
-    assert {asked.name for asked in public.asked} == {"a.test"}
+    assert {asked.name for asked in public.asked} == {"a.internal", "a.test"}
