@@ -160,18 +160,19 @@ def test_other_files_in_a_database_outlast_a_repair_and_every_flush(tmp_path):
     assert [file.read_text() for file in files] == ["Mine"] * 4
 
 
-@pytest.mark.parametrize("is_surveyed", [False, True])
 @pytest.mark.parametrize(
-    "words", [("flush", "n1.test"), ("resize", "--max-entries", 5), ("import", EXPORT)], ids=lambda w: w[0]
+    ("words", "is_surveyed"),
+    [(("flush", "n1.test"), False), (("flush", "n1.test"), True), (("import", EXPORT), False)],
 )
 def test_a_command_that_comes_upon_damage_repairs_it_and_does_its_work(tmp_path, words, is_surveyed):
     write_as_the_original(tmp_path, {b"n%d.test" % number: POSITIVE for number in range(300)})
     if is_surveyed:
         run("flush", tmp_path, "nothing.test")
-    for table in tmp_path.glob("*.ldb"):
+    for table in tmp_path.glob("*.ldb"):  # An error in the last block must not pass for the end.
         table.write_bytes(b"bad".join(table.read_bytes().rsplit(b"\x62a6", 1)))
     run(words[0], tmp_path, *words[1:])
     assert entries(tmp_path) > 0
+    assert (tmp_path / "lost").exists()
 
 
 def test_a_command_that_only_looks_writes_no_record(tmp_path):

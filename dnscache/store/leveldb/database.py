@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
@@ -77,6 +78,21 @@ def _batch(target: plyvel.DB, changes: Changes, sync: bool = False) -> Callable[
     return write
 
 
+def _read(source: plyvel.DB, key_range: KeyRange, size: float) -> list[tuple[bytes, bytes]]:
+    # plyvel's usual iterator takes an error in the last block or table for the end of the records.
+    found, (start, stop) = [], key_range
+    with contextlib.closing(source.raw_iterator(verify_checksums=True, fill_cache=False)) as cursor:
+        cursor.seek(start)
+        while size > 0 and cursor.valid():
+            key, value = item = cursor.item()
+            if stop is not None and key >= stop:
+                break
+            found.append(item)
+            size -= len(key) + len(value)
+            cursor.next()
+    return found
+
+
 class Database:
     """A failure of the disk changes the state, and is then raised as a UserError.
 
@@ -106,18 +122,8 @@ class Database:
 
     def read(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> list[tuple[bytes, bytes]]:
         """The first records of the range, up to about this many bytes."""
-        found, (start, stop) = [], key_range
-        with (
-            self._failing(),
-            self._readable().iterator(
-                start=start, stop=stop, verify_checksums=True, fill_cache=False
-            ) as rest,
-        ):
-            for item in rest:
-                found.append(item)
-                if (size := size - len(item[0]) - len(item[1])) <= 0:
-                    break
-        return found
+        with self._failing():
+            return _read(self._readable(), key_range, size)
 
     def slices(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> Iterator[list[tuple[bytes, bytes]]]:
         """The whole range. The database may change between two slices."""
@@ -238,9 +244,7 @@ class Database:
         self._leveldb = self.folder.open()
         if not self.is_foreign:
             self.folder.mark()
-        start, stop = keys.SETTINGS_RANGE
-        with self._leveldb.iterator(start=start, stop=stop, verify_checksums=True) as settings:
-            stored = dict(settings)
+        stored = dict(_read(self._leveldb, keys.SETTINGS_RANGE, math.inf))
         if record.decode_map(stored.get(keys.STATE)).get("format", FORMAT) != FORMAT:
             self._close_files()
             raise UserError(f"the database {self.folder.name} was written by a newer dnscache: upgrade")
