@@ -23,7 +23,8 @@ from dnscache.store.bounded import BoundedStore
 from dnscache.store.entry import Entry
 from dnscache.store.protocol import Store
 from dnscache.transport.channel import UpstreamChannel
-from dnscache.upstream.pool import Pool, Server
+from dnscache.upstream.health import Server
+from dnscache.upstream.pool import Pool
 from dnscache.upstream.router import Router
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack

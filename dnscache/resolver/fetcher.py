@@ -17,8 +17,9 @@ from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.tor.rules import ONION_HINT
 from dnscache.upstream.exchange import Reply
+from dnscache.upstream.health import Path
 from dnscache.upstream.lookup import Lookup, LookupStyle
-from dnscache.upstream.pool import Path, Pool
+from dnscache.upstream.pool import Pool
 from dnscache.upstream.router import Router
 from dnscache.wire.codes import (
     AA,

@@ -8,7 +8,7 @@ import cbor2
 from dnscache.resolver.pending import report_fault
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
-from dnscache.upstream.pool import Server
+from dnscache.upstream.health import Server
 
 
 def remember_refusals(store: Store, servers: Sequence[Server]) -> None:

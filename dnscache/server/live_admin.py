@@ -22,7 +22,7 @@ from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.report import serving_report
 from dnscache.store import keys
 from dnscache.store.leveldb.store import LevelStore
-from dnscache.upstream.pool import Server
+from dnscache.upstream.health import Server
 
 if TYPE_CHECKING:
     from dnscache.store.redis import RedisStore

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from dnscache.resolver.dispatcher import Dispatcher
-from dnscache.upstream.pool import Server
+from dnscache.upstream.health import Server
 
 _UNITS = (("d", 86400), ("h", 3600), ("m", 60))
 

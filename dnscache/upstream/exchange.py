@@ -8,7 +8,8 @@ from typing import NamedTuple, Protocol
 from dnscache.stats import Stats
 from dnscache.transport.channel import LATEST_REPLY, Channel, Sent
 from dnscache.transport.connection import RejectedError
-from dnscache.upstream.pool import Path, Pool, Server
+from dnscache.upstream.health import Path, Server
+from dnscache.upstream.pool import Pool
 from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, RCODE, REFUSED, SERVFAIL, A
 from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ONION

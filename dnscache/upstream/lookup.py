@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from dnscache.stats import Stats
 from dnscache.tor import rules
 from dnscache.upstream.exchange import Attempt, Exchange, Owner, Reply
-from dnscache.upstream.pool import Path, Pool, Server
+from dnscache.upstream.health import Path, Server
+from dnscache.upstream.pool import Pool
 from dnscache.wire.build import pack_edns
 from dnscache.wire.codes import DO, EDNS_UDP_SIZE, FORMERR, NOERROR, NOTIMP, NXDOMAIN, PTR, RD, A
 from dnscache.wire.message import Edns, Message, Question

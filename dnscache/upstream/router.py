@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Mapping
 
-from dnscache.upstream.pool import Pool, Server
+from dnscache.upstream.health import Server
+from dnscache.upstream.pool import Pool
 from dnscache.wire import names, special_names
 
 log = logging.getLogger("dnscache")

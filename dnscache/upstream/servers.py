@@ -19,7 +19,8 @@ from dnscache.transport.proxy import Proxy
 from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.udp import RandomPortChannel, SharedSocketChannel, SocketBudget
 from dnscache.upstream.bootstrap import Bootstrap
-from dnscache.upstream.pool import Pool, Server
+from dnscache.upstream.health import Server
+from dnscache.upstream.pool import Pool
 
 _WANTED_DESCRIPTORS = 16_384
 _RESERVED_DESCRIPTORS = 512  # For LevelDB, and for clients on TCP.

@@ -8,7 +8,8 @@ import pytest
 from dnscache.server.history import History
 from dnscache.server.status_page import render
 from dnscache.stats import Stats
-from dnscache.upstream.pool import Pool, Server
+from dnscache.upstream.health import Server
+from dnscache.upstream.pool import Pool
 from tests.support.world import FakeTimeLoop
 
 
