@@ -19,6 +19,7 @@ run: $(VENV)/installed
 
 # The whole suite comes last, so that the output ends with its list of what was skipped.
 test: $(VENV)/installed-test
+	@$(BIN)/python -m compileall -q dnscache  # Or each of hundreds of commands may compile it all again.
 	DNSCACHE_HIT_LOOP=python $(PYTEST) -m 'not once' $(HIT_LOOP_TESTS)
 	DNSCACHE_HIT_LOOP=auto $(PYTEST)
 

@@ -186,6 +186,8 @@ class Cache:
             self._memory.move_to_end(question)
             for rrset in entry.rrsets:
                 self.on_use(keys.rrset_key(rrset))
+        elif not keys.is_address(question):  # The ready reply has outlived its entry, and so has no aliases.
+            self.on_use(keys.rrset_key(question))
 
     def keys_in_memory(self) -> Iterator[bytes]:
         """The keys of the entries in memory, the longest unused first."""
@@ -264,9 +266,9 @@ class Cache:
 
     def _trim(self) -> None:
         while len(self._memory) > self.capacity or self._bytes > MEMORY_BYTES:
-            oldest = next(iter(self._memory))
-            if keys.is_address(oldest):  # Its ready replies stay, since a change finds them by name.
-                self._bytes -= _weight(self._memory.pop(oldest))
+            oldest, entry = next(iter(self._memory.items()))
+            if not entry.rrsets or list(entry.rrsets) == [oldest]:
+                self._drop_entry(oldest)  # Its ready replies stay, since any change to it is under its name.
             elif self.ready.claim_use(oldest):
                 self.record_use(oldest)
             else:
@@ -297,11 +299,15 @@ class Cache:
         self._trim()
 
     def _drop_users(self, rrset: Question) -> None:
+        self.ready.discard(rrset.name)
         for question in list(self._users.get(rrset, ())):
             self._drop(question)
 
     def _drop(self, question: Question) -> None:
         self.ready.discard(question.name)
+        self._drop_entry(question)
+
+    def _drop_entry(self, question: Question) -> None:
         if (entry := self._memory.pop(question, None)) is not None:
             self._bytes -= _weight(entry)
             for rrset in entry.rrsets:

@@ -76,6 +76,17 @@ def test_messages_share_rrsets_and_trust_decides(start, first_flags, elapsed, ke
     assert world.ask("b.test", "MX").data == [f"10 {kept}.test."]
 
 
+def test_a_ready_reply_outlives_its_entry_but_not_a_change_to_its_records(start):
+    world = start(mx("old.test"), *ALL)
+    world.dispatcher.cache.capacity = 1
+    for name in ("b.test", "b.test", "c.test", "d.test"):
+        world.ask(name, "MX")
+    assert len(world.dispatcher.cache.ready) == 1
+    world.upstream.behaviour = via_alias("new.test")
+    world.ask("a.test", "MX")
+    assert world.ask("b.test", "MX").data == ["10 new.test."]
+
+
 def test_a_message_whose_alias_was_repointed_is_stale_and_fetched_again(start):
     world = start(via_alias("m.test"), *ALL)
     world.ask("a.test", "MX")
