@@ -1,5 +1,6 @@
 """What gets installed on each platform, and the advice when something is missing."""
 
+import os
 import subprocess
 import sys
 import tomllib
@@ -58,7 +59,8 @@ def test_make_names_the_package_when_python_cannot_make_an_environment(tmp_path)
     (tmp_path / "ensurepip.py").write_text("raise ImportError")
     python = f"env PYTHONPATH={tmp_path} {sys.executable}"
     command = [need_tool("make"), "run", f"PYTHON={python}", f"VENV={tmp_path}/venv"]
-    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    environment = os.environ | {"MAKEFLAGS": ""}  # An outer `make -i` would let it go on and serve.
+    result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert result.returncode != 0
     assert "apt install python3-venv" in result.stderr
     assert not (tmp_path / "venv").exists()

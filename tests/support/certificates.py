@@ -33,7 +33,7 @@ class Authority:
         return str(path)
 
     def _sign(self, subject, key, extension, days_left):
-        now = datetime.now(UTC)
+        now, is_authority = datetime.now(UTC), key is self._key
         builder = (
             x509.CertificateBuilder()
             .subject_name(subject)
@@ -42,8 +42,15 @@ class Authority:
             .serial_number(x509.random_serial_number())
             .not_valid_before(now - timedelta(days=7))
             .not_valid_after(now + timedelta(days=days_left))
-            .add_extension(extension, critical=False)
+            .add_extension(extension, critical=is_authority)
         )
+        # Python 3.13 checks certificates strictly, and wants these.
+        own_id = x509.SubjectKeyIdentifier.from_public_key(key.public_key())
+        issuer_id = x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key())
+        builder = builder.add_extension(own_id, critical=False).add_extension(issuer_id, critical=False)
+        if is_authority:
+            signs_certificates = x509.KeyUsage(*[False] * 5, True, *[False] * 3)
+            builder = builder.add_extension(signs_certificates, critical=True)
         return builder.sign(self._key, hashes.SHA256()).public_bytes(Encoding.PEM)
 
 
