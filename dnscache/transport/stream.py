@@ -93,8 +93,11 @@ class SocketConnection(Connection, asyncio.Protocol):
     def _write_outgoing(self) -> None:
         pieces, self._outgoing, self._outgoing_size = self._outgoing, [], 0
         if self.closed_because is None and self._socket:
-            # Each piece gets a TLS record of its own. dnsdist 1.7 reads only one query from a record.
-            self._socket.writelines(pieces)
+            if self._socket.get_extra_info("ssl_object"):
+                # Each piece gets a TLS record of its own. dnsdist 1.7 reads only one query from a record.
+                self._socket.writelines(pieces)
+            else:  # In Python 3.12 and 3.13.0, `writelines` never asks us to pause on a plain socket.
+                self._socket.write(b"".join(pieces))
             # Queries are held back long before this, but HTTP/2's acknowledgements are not.
             if self._socket.get_write_buffer_size() > _GIVE_UP_AT:
                 self.close("the server does not read")
