@@ -1,6 +1,7 @@
-"""Tasks that run beside the serving of queries. None of them can fail unnoticed."""
+"""Tasks that run beside the serving of queries, and errors that have no caller to be raised to."""
 
 import asyncio
+import contextlib
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
@@ -39,7 +40,7 @@ class Background:
     def _on_done(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)
         if not task.cancelled() and (error := task.exception()):
-            _report(error)
+            report_fault(error, "a background task failed")
 
 
 async def _restart_after_errors(work: Callable[[], Awaitable[None]]) -> None:
@@ -48,11 +49,19 @@ async def _restart_after_errors(work: Callable[[], Awaitable[None]]) -> None:
         try:
             return await work()
         except Exception as error:
-            _report(error)
+            report_fault(error, "a background task failed")
         await asyncio.sleep(pause)
         pause = min(2 * pause, _LONGEST_PAUSE)
 
 
-def _report(error: BaseException) -> None:
-    context = {"message": "a background task failed", "exception": error}
-    asyncio.get_running_loop().call_exception_handler(context)
+def report_fault(error: BaseException, message: str = "a lookup failed") -> None:
+    """Have the event loop log an error that must not keep other clients from getting their answers."""
+    asyncio.get_running_loop().call_exception_handler({"message": message, "exception": error})
+
+
+async def wait_until_set(event: asyncio.Event, seconds: float | None) -> bool:
+    """Wait for the event, but no longer than this. Says whether it is set."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            await event.wait()
+    return event.is_set()

@@ -46,3 +46,13 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def quoted(text: str) -> str:
+    """Quote the start of what somebody wrote, for a message."""
+    return repr(text if len(text) <= 80 else f"{text[:60]}...")
+
+
+def shortened(message: str) -> str:
+    """Cut the middle out of a message that may repeat a long input."""
+    return message if len(message) <= 400 else f"{message[:200]}...{message[-150:]}"

@@ -22,13 +22,13 @@ from dnscache.stats import Stats
 from dnscache.store.bounded import BoundedStore
 from dnscache.store.entry import Entry
 from dnscache.store.protocol import Store
-from dnscache.transport.channel import UpstreamChannel
+from dnscache.transport.channel import TransportChannel
 from dnscache.upstream.health import Server
 from dnscache.upstream.pool import Pool
 from dnscache.upstream.router import Router
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack
-from dnscache.wire.codes import AA, NXDOMAIN, OPCODE, QR, RA, RD
+from dnscache.wire.codes import AA, QR, RA, RD
 from dnscache.wire.message import Message, Question
 from dnscache.wire.scan import parse
 
@@ -49,7 +49,6 @@ class Upstream(Protocol):
 
         Calls overlap, and one that is no use any more is cancelled.
         """
-        ...
 
 
 class Resolver:
@@ -97,10 +96,9 @@ class Resolver:
         )
         self._clock = clock
         self._local = _load_local_data(hosts, zones)
-        self._store = BoundedStore(store)
-        self._cache = Cache(self._store, policy, on_use=self._store.touch)
-        self._store.on_evict = self._cache.drop_key
-        self._channel = UpstreamChannel(_BytesUpstream(upstream), is_lossy=True)
+        self._store = BoundedStore(store, on_evict=lambda key: self._cache.drop_key(key))
+        self._cache: Cache = Cache(self._store, policy, on_use=self._store.touch)
+        self._channel = TransportChannel(_BytesUpstream(upstream), is_lossy=True)
         router = Router(Pool([Server(type(upstream).__name__, [self._channel])]))
         options = ResolverOptions(timeout)
         self._dispatcher = build_dispatcher(self._cache, router, options, Stats(), clock, self._local)
@@ -148,7 +146,7 @@ class Resolver:
     def update(self, response: "bytes | DNSRecord") -> bool:
         """Learn from a response as if the upstream had sent it. Says whether it had an answer to keep."""
         message, now = parse(_to_bytes(response)), self._clock()
-        if message.flags & (QR | OPCODE) != QR or len(message.questions) != 1:
+        if not message.answers_one_question:
             raise ValueError("this is not a response to one question")
         question = message.questions[0].folded()
         if not can_cache(question) or message.is_transaction_signed:
@@ -191,8 +189,7 @@ class Resolver:
 
     def _response(self, question: Question, entry: Entry, now: float) -> bytes:
         ttl = math.ceil(self._cache.policy.expiry(question, entry, now) - now)
-        flags = QR | RD | RA | NXDOMAIN * entry.nxdomain
-        return pack(Message(0, flags, [question], entry.answers, entry.authority), ttl)
+        return pack(entry.to_message(question, QR | RD | RA), ttl)
 
 
 class _BytesUpstream:

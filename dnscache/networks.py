@@ -1,7 +1,7 @@
-"""Sets of IP networks, quick to test against the packed addresses found in records."""
+"""IP addresses, and sets of networks that are quick to test against the addresses in records."""
 
 from collections.abc import Iterable
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_address, ip_network
 
 Network = IPv4Network | IPv6Network
 
@@ -32,3 +32,12 @@ PRIVATE = Networks(
         *("172.16.0.0/12", "192.168.0.0/16", "::/127", "fc00::/7", "fe80::/10"),
     )
 )
+
+
+def as_ip(text: str) -> IPv4Address | IPv6Address | None:
+    """The address, with an IPv4-mapped one as IPv4, or None if the text is no IP address."""
+    try:
+        ip = ip_address(text)
+    except ValueError:
+        return None
+    return ip.ipv4_mapped or ip if isinstance(ip, IPv6Address) else ip

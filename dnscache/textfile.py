@@ -107,16 +107,6 @@ def read_chunks(
         raise UserError(f"the gzip data is damaged or cut short ({error})") from None
 
 
-def quoted(text: str) -> str:
-    """Quote the start of what somebody wrote, for a message."""
-    return repr(text if len(text) <= 80 else f"{text[:60]}...")
-
-
-def shortened(message: str) -> str:
-    """Cut the middle out of a message that may repeat a long input."""
-    return message if len(message) <= 400 else f"{message[:200]}...{message[-150:]}"
-
-
 def _decoder_for(head: bytes) -> codecs.IncrementalDecoder:
     # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):

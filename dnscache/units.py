@@ -2,7 +2,7 @@
 
 import re
 
-from dnscache.textfile import quoted
+from dnscache.errors import quoted
 
 _SECONDS = {"w": 604800, "d": 86400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
 _BYTES = {"g": 1 << 30, "m": 1 << 20, "k": 1 << 10, "": 1}
@@ -50,3 +50,14 @@ def format_duration(seconds: float) -> str:
 def format_size(size: int) -> str:
     """Write a size in the largest unit that divides it, such as 48M."""
     return next(f"{size // each}{unit.upper()}" for unit, each in _BYTES.items() if size % each == 0)
+
+
+def format_age(seconds: int) -> str:
+    """A length of time in a few characters, such as 90s or 3h."""
+    unit = next((unit for unit in "dhm" if abs(seconds) >= 2 * _SECONDS[unit]), "s")
+    return f"{int(seconds // _SECONDS[unit])}{unit}"
+
+
+def format_latency(seconds: float | None) -> str:
+    """A reply time in milliseconds."""
+    return "not measured" if seconds is None else f"{seconds * 1000:,.1f} ms"

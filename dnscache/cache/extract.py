@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from dnscache.store import keys
 from dnscache.store.entry import Entry, Trust
-from dnscache.store.record import ADDRESS_SIZES
 from dnscache.wire.codes import (
     AA,
     AD,
+    ADDRESS_SIZES,
     ANY,
     CNAME,
     DNAME,
@@ -21,7 +21,7 @@ from dnscache.wire.codes import (
     RRSIG,
     SOA,
     TC,
-)  # fmt: skip
+)
 from dnscache.wire.message import Message, Question, Record
 from dnscache.wire.names import is_under
 

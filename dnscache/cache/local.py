@@ -10,10 +10,9 @@ from dnscache.cache.extract import MAX_ALIASES
 from dnscache.wire import codes
 from dnscache.wire.codes import ANY, CNAME, DNAME, IN, NOERROR, NSEC, NXDOMAIN, RRSIG, SERVFAIL, SOA
 from dnscache.wire.message import Question, Record
-from dnscache.wire.names import MAX_NAME_SIZE, longest_suffix, suffixes, to_text
+from dnscache.wire.names import MAX_NAME_SIZE, WILDCARD, longest_suffix, suffixes, to_text
 
 DEFAULT_TTL = 60  # Short, so that clients soon see a reloaded file.
-WILDCARD = b"\x01*"
 _RECORD_OVERHEAD = 12
 _MAX_NODE_SIZE = codes.MAX_MESSAGE_SIZE - 1024  # Leaves room for the header, the question and EDNS.
 
@@ -70,7 +69,7 @@ class LocalData:
     def __init__(self, classes: Mapping[int, dict[bytes, _Node]], rules: BlockRules) -> None:
         self._size = sum(map(len, classes.values())) + len(rules)
         self._trees = {cls: _Tree(cls, nodes) for cls, nodes in classes.items() if cls != IN}
-        self._trees[IN] = self._trees[codes.CLASSES["ANY"]] = _Tree(IN, classes.get(IN, {}), rules or None)
+        self._trees[IN] = self._trees[codes.ANY_CLASS] = _Tree(IN, classes.get(IN, {}), rules or None)
 
     def __len__(self) -> int:
         """Count the names that have records, once for each class, and the block rules."""

@@ -17,8 +17,6 @@ from dnscache.wire.scan import names_in
 MAX_TTL = 2**32 - 1
 _LARGEST_SENT_TTL = 2**31 - 1  # Many clients read more as zero (RFC 2181 section 8).
 
-_QUERY_ONLY_CLASSES = (0, codes.CLASSES["NONE"], codes.CLASSES["ANY"])
-
 
 @dataclass(frozen=True)
 class Policy:
@@ -104,7 +102,7 @@ class Policy:
 
     def denies(self, question: Question, answer: Record) -> bool:
         """Whether this is a private address under a public name, and --deny-private is on."""
-        if not self.deny_private or len(answer.data) != record.ADDRESS_SIZES.get(answer.type):
+        if not self.deny_private or len(answer.data) != codes.ADDRESS_SIZES.get(answer.type):
             return False
         if answer.data not in PRIVATE or answer.data in self._no_cache_networks:
             return False
@@ -170,7 +168,7 @@ class Policy:
 def can_cache(question: Question) -> bool:
     """Whether the answer is an RRset. That for RRSIG is not: signatures are kept with what they sign."""
     is_data = codes.is_data_type(question.type) and question.type != codes.RRSIG
-    return is_data and question.cls not in _QUERY_ONLY_CLASSES
+    return is_data and question.cls not in codes.QUERY_ONLY_CLASSES
 
 
 def _reversed_address(name: bytes) -> bytes | None:

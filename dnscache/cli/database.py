@@ -3,8 +3,8 @@
 import argparse
 import os
 
-from dnscache.cli.parser import Parser
-from dnscache.config import sources
+from dnscache.cli.parser import Parser, checked
+from dnscache.config import sources, values
 
 _DB_VARIABLE = "DNSCACHE_DB"
 _EPILOG = f"""\
@@ -19,6 +19,11 @@ class DatabaseParser(Parser):
         super().__init__(prog, description, epilog=_EPILOG)
         self.add_argument("db", metavar="DB", nargs="?", help=db_help)
         self.add_argument("--config", metavar="FILE", help="take DB from the daemon's TOML file")
+
+    def add_names(self, metavar: str) -> None:
+        """Take any number of names or patterns after the database."""
+        text = "a name, or like '*.example.com'"
+        self.add_argument("names", metavar=metavar, nargs="*", type=checked(values.pattern), help=text)
 
     def parse_with_database(self, arguments: list[str]) -> argparse.Namespace:
         """Parse the arguments, and fill in `db`. The configuration is read only if they lack it."""

@@ -6,8 +6,7 @@ import time
 from datetime import UTC, datetime
 
 from dnscache.cli.parser import Parser
-from dnscache.errors import needs_extra, printable
-from dnscache.textfile import quoted
+from dnscache.errors import needs_extra, printable, quoted
 from dnscache.units import parse_duration
 
 _USAGE = "dnscache dnssec keygen|sign|verify|ds ..."

@@ -5,8 +5,6 @@ import os
 
 from dnscache.cli.database import DatabaseParser
 from dnscache.cli.output import Progress
-from dnscache.cli.parser import checked
-from dnscache.config import values
 from dnscache.control.client import open_database
 
 log = logging.getLogger("dnscache")
@@ -15,13 +13,7 @@ log = logging.getLogger("dnscache")
 def make_parser() -> DatabaseParser:
     """The command's arguments."""
     parser = DatabaseParser("dnscache flush", "Forget names, and rewrite the database's files without them.")
-    parser.add_argument(
-        "names",
-        metavar="NAME",
-        nargs="*",
-        type=checked(values.pattern),
-        help="a name, or like '*.example.com'",
-    )
+    parser.add_names("NAME")
     parser.add_argument("--all", action="store_true", help="forget everything")
     return parser
 

@@ -1,32 +1,13 @@
-"""What commands write to standard error: log lines, errors and a progress bar."""
+"""What commands write to standard error: log lines and a progress bar."""
 
 import logging
-import os
-import re
 import sys
 import time
 
 from dnscache.errors import printable
 
-# In socks5://user:password@host, this finds "user:", "password" and "@h".
-_LOGIN = re.compile(r"(?<![^/=,])([^/:=@,]*:)(?!//)(.+)(@.?)", re.DOTALL)
 _WIDTH = 30
 _REDRAW_EVERY = 0.25
-
-
-def safe_line(message: str) -> str:
-    """The message as one printable line, without the password of any URL that it quotes."""
-    given = (*sys.argv[1:], *(text for name, text in os.environ.items() if name.startswith("DNSCACHE_")))
-    for text in given:
-        if login := _LOGIN.search(text):
-            user, password, host = login.groups()
-            # The message may have escaped the password, or quote only its start or its end. So any run
-            # of its characters is hidden if it follows the user or leads up to the host.
-            run = f"[{re.escape(password + repr(password)[1:-1])}]+"
-            message = re.sub(rf"(?i)(?<!\w)({re.escape(user)}){run}", r"\1***", message)
-            message = re.sub(rf"(?i)(?<![^\s'\"*]){run}(?={re.escape(host)})", "***", message)
-    message = re.sub(r"(?i)(?<=password=)[^\s'\"]+", "***", message)
-    return printable(message)
 
 
 class _LogFormatter(logging.Formatter):

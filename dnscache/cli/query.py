@@ -16,11 +16,11 @@ from dnscache.errors import UserError
 from dnscache.formats.events.writer import EventWriter
 from dnscache.formats.messages import message_to_json, message_to_text
 from dnscache.formats.records import data_to_text
+from dnscache.networks import as_ip
 from dnscache.stats import Stats
-from dnscache.transport.endpoint import Endpoint, as_ip, parse_endpoints
-from dnscache.transport.protocol import Observer
-from dnscache.upstream.ask import ask
-from dnscache.upstream.lookup import LookupStyle
+from dnscache.transport.channel import Observer
+from dnscache.transport.endpoint import Endpoint, parse_endpoints
+from dnscache.upstream.lookup import LookupStyle, ask
 from dnscache.upstream.pool import Pool
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 from dnscache.wire import codes, names

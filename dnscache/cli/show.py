@@ -15,15 +15,13 @@ from dnscache.cache.patterns import Patterns
 from dnscache.cache.policy import Policy
 from dnscache.cli.database import DatabaseParser
 from dnscache.cli.output import Progress
-from dnscache.cli.parser import checked
-from dnscache.config import values
 from dnscache.control.client import Database, open_database
 from dnscache.errors import printable
 from dnscache.formats.records import data_to_text
 from dnscache.formats.spool import Spool
-from dnscache.server.report import format_age
 from dnscache.store import keys
 from dnscache.store.entry import Entry
+from dnscache.units import format_age
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
 
@@ -40,13 +38,7 @@ _ENTRY_SORTS = {keys.MESSAGES: "for other types", keys.RRSETS: "for RRsets"}
 def make_parser() -> DatabaseParser:
     """The command's arguments."""
     parser = DatabaseParser("dnscache show", "List what is cached.")
-    parser.add_argument(
-        "names",
-        metavar="PATTERN",
-        nargs="*",
-        type=checked(values.pattern),
-        help="a name, or like '*.example.com'",
-    )
+    parser.add_names("PATTERN")
     parser.add_argument(
         "--json", action="store_true", help="print the served answers as a JSON array, for scripts"
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
-from dnscache.cache.policy import MAX_TTL
+from dnscache.cache.policy import Policy
 from dnscache.config import values
 from dnscache.hits.ready import DEFAULT_MEMORY
 from dnscache.networks import Network
@@ -19,7 +19,6 @@ SHARED, OBSERVING, RUNNING = "shared cache", "observing", "running"
 
 DEFAULT_MAX_ENTRIES = 1_000_000
 DEFAULT_TIMEOUT = 10
-DEFAULT_GONE_AFTER = 86400
 
 
 @dataclass(frozen=True)
@@ -73,22 +72,22 @@ class Settings:
         "the database folder, made if it is missing")
 
     min_ttl: int = _option(
-        0, TTLS, "SECONDS", values.ttl,
+        Policy.min_ttl, TTLS, "SECONDS", values.ttl,
         "answers stay fresh at least this long")
     max_ttl: int = _option(
-        MAX_TTL, TTLS, "SECONDS", values.ttl,
+        Policy.max_ttl, TTLS, "SECONDS", values.ttl,
         "answers stay fresh at most this long (default: no limit)")
     neg_ttl: int = _option(
-        30, TTLS, "SECONDS", values.ttl,
+        Policy.neg_ttl, TTLS, "SECONDS", values.ttl,
         "how long a missing address stays fresh")
     stale_ttl: int = _option(
-        0, TTLS, "SECONDS", values.ttl,
+        Policy.stale_ttl, TTLS, "SECONDS", values.ttl,
         "the TTL of stale answers")
     max_stale: float | None = _option(
         None, TTLS, "SECONDS", values.duration,
         "do not serve what expired longer ago than this (default: no limit)")
     gone_after: float = _option(
-        DEFAULT_GONE_AFTER, TTLS, "SECONDS", values.duration_or_never,
+        Policy.gone_after, TTLS, "SECONDS", values.duration_or_never,
         "believe that a name is gone once its zone has denied it for this long; or never")
 
     delete: tuple[str, ...] = _repeated(

@@ -11,8 +11,9 @@ from typing import Any
 from dnscache import units
 from dnscache.config import values
 from dnscache.config.settings import ARGUMENTS, OPTIONS, Option, Settings, key_of
-from dnscache.errors import UserError, printable
-from dnscache.textfile import NOT_TEXT, UNDECODED, quoted, read_text, shortened
+from dnscache.errors import UserError, printable, quoted, shortened
+from dnscache.passwords import without_password
+from dnscache.textfile import NOT_TEXT, UNDECODED, read_text
 
 log = logging.getLogger("dnscache")
 
@@ -24,10 +25,6 @@ _MAX_NESTING_MARKS = 200
 _STRING_OR_COMMENT = re.compile(
     r'(?s)"{3}(?:[^"\\]|\\.|"{1,2}[^"\\]|"{1,2}\\.)*+"{0,5}|"(?:[^"\\\n]|\\.)*+"?'
     r"|'{3}.*?(?:'{3,5}|\Z)|'[^'\n]*'?|#[^\n]*"
-)
-# A login, a password parameter, or something other than a port after the colon that follows a word.
-_MAY_HOLD_PASSWORD = re.compile(
-    r"(?i)@|pass\w{0,9}=|(?:^|[/=,\s])(?:[a-z][\w.%-]{0,255})?:(?!//|[0-9a-f]{0,4}:|[0-9]{1,5}(?:$|[/#,\s]))"
 )
 _FORMATS = {"SECONDS": units.format_duration, "SIZE": units.format_size}
 
@@ -96,7 +93,7 @@ def from_file(path: str) -> dict[str, Any]:
         if name not in OPTIONS:
             nearest = _nearest(name, OPTIONS, cutoff=0.5)
             advice = f"did you mean {key_of(nearest)!r}?" if nearest else "the keys are named as the flags"
-            raise UserError(f"{path}: unknown key {_without_password(quoted(key), key)}: {advice}")
+            raise UserError(f"{path}: unknown key {without_password(quoted(key), key)}: {advice}")
         if name in found:
             raise UserError(f"{path}: {key_of(name)!r} is set twice")
         source = f"{path}: {key.strip()}"
@@ -153,7 +150,7 @@ def _read_toml(path: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except ValueError as error:
-        cause = shortened(_without_password(str(error), str(error).partition("'")[2]))
+        cause = shortened(without_password(str(error), str(error).partition("'")[2]))
         raise UserError(f"{path} is not valid TOML: {cause}") from None
 
 
@@ -166,17 +163,8 @@ def _parse(option: Option, texts: list[str], source: str, folder: str = "") -> A
                 value = option.parse(part, folder) if option.is_path else option.parse(part.strip())
                 found += value if isinstance(value, list) else [value]
         except ValueError as error:
-            raise UserError(
-                f"{source}: {shortened(_without_password(str(error), ' '.join(texts)))}"
-            ) from None
+            raise UserError(f"{source}: {shortened(without_password(str(error), ' '.join(texts)))}") from None
     return tuple(found) if option.repeats else found[0]
-
-
-def _without_password(message: str, typed: str) -> str:
-    """Take all that a message quotes out of it, if what was typed looks as if it holds a password."""
-    if not _MAY_HOLD_PASSWORD.search(typed):
-        return message
-    return re.sub(r"""(?s)(?<!\w)['"].*['"]""", "'***'", message)
 
 
 def _as_texts(name: str, value: object, source: str) -> list[str]:

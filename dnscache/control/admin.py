@@ -185,6 +185,6 @@ class Admin:
                         changed.add(key)
                         self._store.change(key, value)
                         self._cache.drop_key(key)
-                start = found[-1][0] + b"\0"
+                start = keys.just_after(found[-1][0])
                 await self._writer.commit()
         return changed

@@ -15,8 +15,7 @@ import cbor2
 from dnscache.cache.cache import Cache
 from dnscache.cache.policy import Policy
 from dnscache.control.admin import Admin
-from dnscache.control.framing import LENGTH_SIZE, connect, frame
-from dnscache.control.service import answer_requests
+from dnscache.control.service import LENGTH_SIZE, answer_requests, connect, frame
 from dnscache.errors import UserError
 from dnscache.privileges import become
 from dnscache.store import keys
@@ -64,7 +63,7 @@ class Database:
         start, stop = key_range
         while page := self.call("scan", start, stop):
             yield from page
-            start = page[-1][0] + b"\0"
+            start = keys.just_after(page[-1][0])
 
     def policy(self) -> Policy:
         """The options that the daemon last ran with."""

@@ -1,4 +1,4 @@
-"""Serve an Admin over a stream: each request and each response is CBOR after a four-byte length."""
+"""The control socket in the database folder. Each request and response is CBOR after a four-byte length."""
 
 import asyncio
 import contextlib
@@ -10,9 +10,39 @@ import cbor2
 
 from dnscache.background import Background
 from dnscache.control.admin import Admin
-from dnscache.control.framing import LENGTH_SIZE, frame, socket_path
 from dnscache.errors import UserError
+from dnscache.store.leveldb.contents import CONTROL_SOCKET
 from dnscache.store.leveldb.folder import Folder
+
+LENGTH_SIZE = 4
+
+
+def frame(value: object) -> bytes:
+    """A request or a response as it is sent."""
+    data = cbor2.dumps(value)
+    return len(data).to_bytes(LENGTH_SIZE) + data
+
+
+def socket_path(folder_descriptor: int) -> str:
+    """A path through the open folder, because that of a Unix socket can have only 107 bytes."""
+    return f"/proc/self/fd/{folder_descriptor}/{CONTROL_SOCKET}"
+
+
+def connect(path: str, timeout: float | None = None) -> socket.socket | None:
+    """A connection to the daemon that has this folder, or None if there is no daemon."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    connection = socket.socket(socket.AF_UNIX)
+    try:
+        connection.settimeout(timeout)
+        connection.connect(socket_path(descriptor))
+    except OSError as error:
+        connection.close()
+        if isinstance(error, FileNotFoundError | ConnectionRefusedError):
+            return None
+        raise
+    finally:
+        os.close(descriptor)
+    return connection
 
 
 async def answer_requests(admin: Admin, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:

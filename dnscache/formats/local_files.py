@@ -5,13 +5,14 @@ import os
 import re
 from collections.abc import Sequence
 
-from dnscache.cache.local import WILDCARD, LocalData, LocalDataBuilder
+from dnscache.cache.local import LocalData, LocalDataBuilder
 from dnscache.errors import UserError, printable
 from dnscache.formats import guess
 from dnscache.formats.hosts import read_hosts
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, CNAME, NS, SOA, A, type_name
 from dnscache.wire.message import Record
+from dnscache.wire.names import WILDCARD
 
 log = logging.getLogger("dnscache")
 

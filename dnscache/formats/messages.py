@@ -166,7 +166,7 @@ _OPTIONS: dict[int, tuple[str, Callable[[bytes], _Reading]]] = {
     3: ("NSID", _server_identifier),
     8: ("CLIENT-SUBNET", _client_subnet),
     10: ("COOKIE", _cookie),
-    11: ("TCP-KEEPALIVE", _keepalive),
+    codes.OPTION_KEEPALIVE: ("TCP-KEEPALIVE", _keepalive),
     codes.OPTION_PADDING: ("PADDING", lambda value: (f"{len(value)} bytes", {"size": len(value)})),
     codes.OPTION_EXTENDED_ERROR: ("EDE", _extended_error),
 }

@@ -15,13 +15,13 @@ from typing import NamedTuple
 import dns.rdata
 
 from dnscache.cache.local import DEFAULT_TTL
-from dnscache.errors import UserError, printable
+from dnscache.errors import UserError, printable, quoted, shortened
 from dnscache.formats import guess
 from dnscache.formats.records import data_from_text, parse_type
-from dnscache.textfile import MAX_LINE, TextFile, quoted, shortened
+from dnscache.textfile import MAX_LINE, TextFile
 from dnscache.units import parse_ttl
 from dnscache.wire import names
-from dnscache.wire.codes import AAAA, IN, SOA, A, is_data_type, parse_class
+from dnscache.wire.codes import AAAA, IN, QUERY_ONLY_CLASSES, SOA, A, is_data_type, parse_class
 from dnscache.wire.message import Record
 
 MAX_SIZE = 256 << 20
@@ -35,7 +35,6 @@ _LIMITS = {
     "lines in files that are included again": 300_000,
 }
 _MAX_TTL = 2**31 - 1
-_QUESTION_CLASSES = (0, 254, 255)
 
 _QUOTED = r'"(?:[^"\\]|\\.)*+"'
 # A quote ends a word, except in the key="value" of SVCB records.
@@ -313,7 +312,7 @@ def _data_class(word: str) -> int | None:
         cls = parse_class(word)
     except ValueError:
         return None
-    if cls in _QUESTION_CLASSES:
+    if cls in QUERY_ONLY_CLASSES:
         raise ValueError(f"{word} cannot be the class or type of a record in a zone")
     return cls
 

@@ -10,7 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from dnscache.hits.table import BEFORE_ADDRESS, NAME_IN_KEY, AddressRun, Ready, Table, name_in
-from dnscache.wire.codes import AAAA, HEADER_SIZE, IN, A
+from dnscache.wire.codes import ADDRESS_SIZES, HEADER_SIZE, IN
 from dnscache.wire.message import Question
 from dnscache.wire.scan import read_name
 
@@ -20,7 +20,6 @@ _MAX_FORMS = 16  # Of one name: types, flags and sizes.
 _ONE_QUESTION = (b"\0\1\0\0\0\0\0\0", b"\0\1\0\0\0\0\0\1")
 _TYPE_AND_CLASS = struct.Struct("!HH")
 _RECORD_HEAD = struct.Struct("!HHIH")
-_ADDRESS_SIZES = {(A, IN): 4, (AAAA, IN): 16}
 _NO_RUN = AddressRun()
 
 # Uses are reported in steps: small ones while queries come, so that hits stay cheap, and then larger ones.
@@ -176,8 +175,8 @@ def _question_in(key: bytes) -> Question:
 
 def _address_run(reply: bytes, question: Question) -> AddressRun:
     """Find the addresses that answer the question, if there are several. Aliases may come before them."""
-    answers, size = reply[6] << 8 | reply[7], _ADDRESS_SIZES.get(question[1:])
-    if answers < 2 or size is None:
+    answers, size = reply[6] << 8 | reply[7], ADDRESS_SIZES.get(question.type)
+    if answers < 2 or size is None or question.cls != IN:
         return _NO_RUN
     offset = HEADER_SIZE + len(question.name) + _TYPE_AND_CLASS.size
     starts = []

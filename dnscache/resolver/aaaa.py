@@ -2,8 +2,9 @@
 
 import asyncio
 
+from dnscache.background import report_fault
 from dnscache.resolver.fetcher import Fetcher
-from dnscache.resolver.pending import Client, Result, Waiter, report_fault
+from dnscache.resolver.pending import Client, Result, Waiter
 from dnscache.store.record import other_family
 from dnscache.upstream.pool import Pool
 from dnscache.wire.codes import NOERROR, NXDOMAIN

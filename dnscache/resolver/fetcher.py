@@ -6,11 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from dnscache.background import report_fault
 from dnscache.cache.cache import Cache
 from dnscache.cache.extract import MAX_ALIASES, extract, unfinished_alias
 from dnscache.cache.messages import SecureRRsets
 from dnscache.resolver.local_answers import LocalAnswers
-from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter, report_fault
+from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter
 from dnscache.resolver.sharing import Sharing
 from dnscache.resolver.validating import Validating, blames_the_data, is_bogus
 from dnscache.store import keys

@@ -1,16 +1,12 @@
 """The questions that are answered here, without asking anyone."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
-from dnscache.cache.local import DEFAULT_TTL, LocalAnswer
+from dnscache.cache.local import DEFAULT_TTL, LocalAnswer, LocalData
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, ANY, ANY_CLASS, IN, NOERROR, NXDOMAIN, A
 from dnscache.wire.message import Question, Record
 from dnscache.wire.special_names import INVALID, LOCALHOST, RESOLVER_ARPA
-
-if TYPE_CHECKING:
-    from dnscache.cache.local import LocalData
 
 _LOOPBACK = {A: bytes([127, 0, 0, 1]), AAAA: bytes(15) + b"\1"}
 _RESERVED = (LOCALHOST, INVALID, RESOLVER_ARPA)
@@ -21,10 +17,10 @@ class LocalAnswers:
 
     def __init__(
         self,
-        data: "LocalData | None" = None,
-        denied_names: Collection[bytes] = (),
-        denied_types: Collection[int] = (),
-        routed: Collection[bytes] = (),
+        data: LocalData | None,
+        denied_names: Collection[bytes],
+        denied_types: Collection[int],
+        routed: Collection[bytes],
     ) -> None:
         self.data = data
         self._denied_names = frozenset(denied_names)

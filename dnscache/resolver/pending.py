@@ -1,13 +1,15 @@
 """Work that is under way upstream: one job however many clients wait for it, and never too much of it."""
 
 import asyncio
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
+from dnscache.background import report_fault
 from dnscache.stats import Stats
 from dnscache.store.entry import Entry
-from dnscache.upstream.exchange import Exchange, Reply
+from dnscache.upstream.exchange import Exchange
 from dnscache.upstream.pool import Pool
 from dnscache.wire.codes import EDE_NO_REACHABLE_AUTHORITY, NOTIMP, SERVFAIL
 from dnscache.wire.message import Message, Question
@@ -38,12 +40,7 @@ class Result(NamedTuple):
 Waiter = Callable[[Result], None]
 
 
-def report_fault(error: Exception) -> None:
-    """Log an error that must not keep others from getting their answers."""
-    asyncio.get_running_loop().call_exception_handler({"message": "a lookup failed", "exception": error})
-
-
-class Job:
+class Job(ABC):
     """Waits for one exchange with the upstream, and passes its reply to every client that has joined.
 
     If the upstream is known not to answer, the clients get a failure early, while the exchange goes on.
@@ -63,10 +60,9 @@ class Job:
         self._has_given_up_waiting = False
         self._patience: asyncio.TimerHandle | None = None
 
+    @abstractmethod
     def start(self) -> None:
-        """Send the query."""
-        assert self.exchange is not None
-        self.exchange.start(self.table.timeout)
+        """Begin the work. No result may be given before this returns."""
 
     def join(self, client: Client, waiter: Waiter) -> None:
         """Call the waiter once, with the result."""
@@ -81,21 +77,6 @@ class Job:
                 loop = asyncio.get_running_loop()
                 if (seconds := self.pool.patience(self.question, loop.time())) is not None:
                     self._patience = loop.call_later(seconds, self._give_up_waiting)
-
-    def on_early_reply(self, reply: Reply) -> None:
-        """Answer those who wait, and keep listening."""
-        self.tell(Result(reply.packet, reply.message, is_datagram=reply.is_datagram))
-
-    def on_reply(self, reply: Reply) -> None:
-        """Answer those who wait, and end."""
-        self.finish(Result(reply.packet, reply.message, is_datagram=reply.is_datagram))
-
-    def on_failure(self, reply: Reply | None) -> None:
-        """Give those who wait the upstream's error, or else one of our own, and end."""
-        self.close()
-        self.fail(
-            Result(reply.packet, reply.message, is_datagram=reply.is_datagram) if reply else self.silence()
-        )
 
     def silence(self) -> Result:
         """The result when the upstream says nothing: what it always says to this type, or else SERVFAIL."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import cbor2
 
-from dnscache.resolver.pending import report_fault
+from dnscache.background import report_fault
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
 from dnscache.upstream.health import Server

@@ -2,12 +2,16 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakSet
 
 from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter
 from dnscache.resolver.request import Request
+from dnscache.stats import Stats
+from dnscache.upstream.exchange import Exchange, Owner, Reply
 from dnscache.upstream.forward import Forward
 from dnscache.upstream.lookup import Lookup, LookupStyle
 from dnscache.upstream.pool import Pool
@@ -15,6 +19,8 @@ from dnscache.upstream.router import Router
 from dnscache.wire import special_names
 from dnscache.wire.codes import CD
 from dnscache.wire.message import Question
+
+_NewExchange = Callable[[Owner, Stats], Exchange]
 
 
 class Relay:
@@ -30,23 +36,15 @@ class Relay:
         """Send the client's own bytes."""
         # Queries that differ only in their ID share one exchange, which also ends a forwarding loop.
         key = (request.packet[2:], request.over_tcp)
-
-        def new_job() -> Job:
-            job = Job(self._pending, key, question, pool)
-            job.exchange = Forward(pool, question, request.packet, job, self._pending.stats, request.over_tcp)
-            return job
-
+        new_exchange = partial(Forward, pool, question, request.packet, wants_whole=request.over_tcp)
+        new_job = partial(_RelayJob, self._pending, key, question, pool, new_exchange)
         self._pending.submit(key, request.client, waiter, new_job)
 
     def look_up(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
         """Send a query of our own, with CD set so that the upstream does not withhold bogus data."""
         key = (question, *pool.paths)
-
-        def new_job() -> Job:
-            job = Job(self._pending, key, question, pool)
-            job.exchange = Lookup(pool, question, self._style, job, self._pending.stats, is_urgent=True)
-            return job
-
+        new_exchange = partial(Lookup, pool, question, self._style, is_urgent=True)
+        new_job = partial(_RelayJob, self._pending, key, question, pool, new_exchange)
         self._pending.submit(key, client, waiter, new_job)
 
     async def fetch_for_validator(self, question: Question, attempt: int) -> bytes:
@@ -85,3 +83,31 @@ class Relay:
             question, pool, None, lambda result: None if future.done() else future.set_result(result)
         )
         return (await future).packet
+
+
+class _RelayJob(Job):
+    """Gives the upstream's reply to the clients as it came."""
+
+    def __init__(
+        self, table: Pending, key: Hashable, question: Question, pool: Pool, new_exchange: _NewExchange
+    ) -> None:
+        super().__init__(table, key, question, pool)
+        self._new_exchange = new_exchange
+
+    def start(self) -> None:
+        self.exchange = self._new_exchange(self, self.table.stats)
+        self.exchange.start(self.table.timeout)
+
+    def on_early_reply(self, reply: Reply) -> None:
+        self.tell(_result_of(reply))
+
+    def on_reply(self, reply: Reply) -> None:
+        self.finish(_result_of(reply))
+
+    def on_failure(self, reply: Reply | None) -> None:
+        self.close()
+        self.fail(_result_of(reply) if reply else self.silence())
+
+
+def _result_of(reply: Reply) -> Result:
+    return Result(reply.packet, reply.message, is_datagram=reply.is_datagram)

@@ -25,7 +25,7 @@ from dnscache.wire.codes import (
     RRSIG,
     SERVFAIL,
     TC,
-)  # fmt: skip
+)
 from dnscache.wire.message import Edns, Message, Record
 
 # Called exactly once for each packet, with None for silence.

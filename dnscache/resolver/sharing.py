@@ -7,8 +7,8 @@ from dnscache.cache.cache import Cache
 from dnscache.cache.extract import extract
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry
-from dnscache.wire.codes import NXDOMAIN, RA
-from dnscache.wire.message import Message, Question
+from dnscache.wire.codes import RA
+from dnscache.wire.message import Question
 
 
 class SharedStore(Protocol):
@@ -17,15 +17,12 @@ class SharedStore(Protocol):
     @property
     def is_available(self) -> bool:
         """Whether a read could succeed just now."""
-        ...
 
     async def get(self, key: bytes) -> bytes | None:
         """The record, or None if there is none or it does not come within a few milliseconds."""
-        ...
 
     def merge(self, key: bytes, value: bytes) -> None:
         """Merge the record into the shared one, later and only if the store can be reached."""
-        ...
 
 
 class Sharing:
@@ -47,8 +44,7 @@ class Sharing:
         if entry is None or not self._may_cross(question, entry):
             return None
         if not keys.is_address(question):
-            reply = Message(0, RA | NXDOMAIN * entry.nxdomain, [question], entry.answers, entry.authority)
-            if (checked := extract(question, reply, entry.learned_at)) is None:
+            if (checked := extract(question, entry.to_message(question, RA), entry.learned_at)) is None:
                 return None
             entry = replace(
                 entry, answers=checked.answers, authority=checked.authority, negative=checked.negative

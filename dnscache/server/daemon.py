@@ -21,7 +21,6 @@ from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
 from dnscache.server.history import History
-from dnscache.server.identity import forget_identity
 from dnscache.server.live_admin import LiveAdmin
 from dnscache.server.opening import open_store
 from dnscache.server.tcp import TcpServer
@@ -98,9 +97,7 @@ class _Daemon:
             tasks.keep_running(history.run)
             cleanup.callback((await wiring.serve_metrics(metrics_socket, admin.report, history)).close)
         if wiring.new_tor_control:
-            on_newnym = partial(
-                forget_identity, dispatcher.abandon_lookups, admin, wiring.shared, wiring.upstreams, listeners
-            )
+            on_newnym = partial(_forget_identity, wiring, dispatcher, admin, listeners)
             tasks.keep_running(wiring.new_tor_control(on_newnym, admin.add_virtual_ranges).run)
         if wiring.shared:
             tasks.keep_running(wiring.shared.run)
@@ -154,6 +151,24 @@ class _Daemon:
                 if local is not None:
                     dispatcher.set_local(local)
                     log.info("reloaded the local data: %d names", len(local))
+
+
+def _forget_identity(
+    wiring: Wiring, dispatcher: Dispatcher, admin: LiveAdmin, listeners: list[TcpServer | UdpServer]
+) -> None:
+    """Tor has a new identity (NEWNYM), so make sure that nothing from before is served, sent or reused.
+
+    It never awaits, so no query can be handled between two of its steps. The cache goes first, so that
+    a client whose lookup is abandoned cannot be given an old answer in its place.
+    """
+    if wiring.shared:
+        wiring.shared.forget_identity()
+    admin.forget_everything()
+    dispatcher.abandon_lookups()
+    for listener in listeners:
+        listener.drop_waiting()
+    wiring.upstreams.forget_identity()
+    log.info("Tor has a new identity, so the cache is emptied, and lookups and connections are dropped")
 
 
 def _calm_the_collector() -> None:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import cbor2
 
-from dnscache.background import Background
+from dnscache.background import Background, wait_until_set
 from dnscache.cache.patterns import Patterns
 from dnscache.control.admin import Admin
 from dnscache.control.removal import without_uncached
@@ -179,9 +179,8 @@ class LiveAdmin(Admin):
         """Also wake when a flush fails, or when the clock is set back."""
         longest = due - self._clock()
         while 0 < (left := due - self._clock()) <= longest and not self._has_flush_failed.is_set():
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(None if due == math.inf else min(left, _LONGEST_SLEEP)):
-                    await self._has_flush_failed.wait()
+            seconds = None if due == math.inf else min(left, _LONGEST_SLEEP)
+            await wait_until_set(self._has_flush_failed, seconds)
 
 
 def _tolerance(forget_after: float) -> float:

@@ -12,10 +12,10 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from dnscache.networks import as_ip
 from dnscache.server import status_page
 from dnscache.server.history import History
 from dnscache.stats import LATENCY_BOUNDS
-from dnscache.transport.endpoint import as_ip
 
 _REQUEST_TIMEOUT = 5.0
 _MAX_CONNECTIONS = 16

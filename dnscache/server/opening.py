@@ -8,7 +8,7 @@ import stat
 from collections.abc import AsyncIterator
 
 from dnscache.config.settings import Settings
-from dnscache.control.framing import connect
+from dnscache.control.service import connect
 from dnscache.privileges import become, find_user
 from dnscache.store.leveldb import folder
 from dnscache.store.leveldb.folder import DatabaseInUse, Folder

@@ -7,8 +7,6 @@ from typing import Any
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.upstream.health import Server
 
-_UNITS = (("d", 86400), ("h", 3600), ("m", 60))
-
 
 def serving_report(dispatcher: Dispatcher, servers: Iterable[Server], hit_loop: str) -> dict[str, Any]:
     """The counters, and the health of each upstream."""
@@ -28,18 +26,6 @@ def serving_report(dispatcher: Dispatcher, servers: Iterable[Server], hit_loop: 
         "shared_hits": stats.shared_hits,
         "dropped_events": stats.dropped_events,
     }
-
-
-def format_age(seconds: int) -> str:
-    """A length of time in a few characters, such as 90s or 3h."""
-    return next(
-        (f"{seconds // size}{unit}" for unit, size in _UNITS if abs(seconds) >= 2 * size), f"{seconds}s"
-    )
-
-
-def format_latency(seconds: float | None) -> str:
-    """A reply time in milliseconds."""
-    return "not measured" if seconds is None else f"{seconds * 1000:,.1f} ms"
 
 
 def _server_report(server: Server) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import cast
 
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
+from dnscache.transport.stream import frame
 
 IDLE_TIMEOUT = 10.0
 MAX_CONNECTIONS = 256
@@ -153,7 +154,7 @@ class _Connection(asyncio.Protocol):
         if self._transport.is_closing():
             return
         if reply:
-            self._transport.write(len(reply).to_bytes(2) + reply)
+            self._transport.write(frame(reply))
             # Only a whole exchange counts, or a trickle of bytes could hold the connection for ever.
             self._active_at = self._loop.time()
             self._server.connections[self] = self._server.connections.pop(self, None)

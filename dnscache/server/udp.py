@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+from dnscache.background import report_fault
 from dnscache.hits.loop import IP_PKTINFO, HitLoop, send
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
@@ -90,7 +91,7 @@ class UdpServer:
             for upstream in self._upstreams:
                 upstream.deliver(reply, sender)
         except Exception as error:
-            self._report(error)
+            report_fault(error, "a packet was dropped")
 
     def _resolve_some(self) -> None:
         self._next_round = None
@@ -103,13 +104,9 @@ class UdpServer:
             try:
                 self._dispatcher.handle(packet, partial(self._respond, sender, info), client=sender[0])
             except Exception as error:
-                self._report(error)
+                report_fault(error, "a packet was dropped")
         self._next_round = self._loop.call_soon(self._resolve_some)
 
     def _respond(self, receiver: Any, info: bytes | None, reply: bytes | None) -> None:
         if reply:
             send(self._socket, reply, receiver, info)  # If that fails, the client asks again.
-
-    def _report(self, error: Exception) -> None:
-        """Log a fault and go on: one packet must not cost the others their replies."""
-        self._loop.call_exception_handler({"message": "a packet was dropped", "exception": error})

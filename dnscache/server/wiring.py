@@ -19,8 +19,8 @@ from dnscache.server.sockets import refuse_loop
 from dnscache.stats import Stats
 from dnscache.store.protocol import Store
 from dnscache.textfile import read_text
+from dnscache.transport.channel import Observer
 from dnscache.transport.endpoint import Endpoint
-from dnscache.transport.protocol import Observer
 from dnscache.upstream.router import Router
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 

@@ -10,9 +10,9 @@ from dnscache.store.protocol import Store
 class BoundedStore:
     """A `Store` that passes everything through, and after `resize` drops the longest unused entries."""
 
-    def __init__(self, store: Store) -> None:
-        self.on_evict: Callable[[bytes], None] = lambda key: None
+    def __init__(self, store: Store, on_evict: Callable[[bytes], None] = lambda key: None) -> None:
         self._store = store
+        self._on_evict = on_evict
         self._limit: int | None = None
         self._order: OrderedDict[bytes, None] = OrderedDict()
 
@@ -64,4 +64,4 @@ class BoundedStore:
     def _trim(self, limit: int) -> None:
         while len(self._order) > limit:
             self.delete(key := next(iter(self._order)))
-            self.on_evict(key)
+            self._on_evict(key)

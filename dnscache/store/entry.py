@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
-from dnscache.wire.codes import SOA
-from dnscache.wire.message import Question, Record
+from dnscache.wire.codes import NXDOMAIN, SOA
+from dnscache.wire.message import Message, Question, Record
 
 
 class Trust(IntEnum):
@@ -56,6 +56,10 @@ class Entry:
     def lacks_signatures(self) -> bool:
         """Whether the upstream has signatures for these addresses that were not kept with them."""
         return self.signed and self.whole is None
+
+    def to_message(self, question: Question, flags: int) -> Message:
+        """The entry as a reply with these header flags, and with the code that it calls for."""
+        return Message(0, flags | NXDOMAIN * self.nxdomain, [question], self.answers, self.authority)
 
     def supersedes(self, other: "Entry", now: float) -> bool:
         """Newer wins, and a time in the future is older than any."""

@@ -39,6 +39,11 @@ OLD_PLACES_RANGE = (b"\0u", b"\0v")
 _SUFFIX = struct.Struct("!xHH")
 
 
+def just_after(key: bytes) -> bytes:
+    """The lowest key that sorts after this one, from which a scan goes on."""
+    return key + b"\0"
+
+
 def is_address(question: Question) -> bool:
     """Whether the answer belongs in an address record."""
     return question.cls == IN and question.type in (A, AAAA)

@@ -9,16 +9,12 @@ class Store(Protocol):
 
     def get(self, key: bytes, /) -> bytes | None:
         """The value, or None if the key is not there."""
-        ...
 
     def put(self, key: bytes, value: bytes, /) -> None:
         """Store the value, in place of any earlier one."""
-        ...
 
     def delete(self, key: bytes, /) -> None:
         """Remove the key. One that is not there is no error."""
-        ...
 
     def items(self) -> Iterable[tuple[bytes, bytes]]:
         """Every key and value, in any order. Answering queries never needs this."""
-        ...

@@ -7,12 +7,11 @@ import cbor2
 
 from dnscache.store import keys
 from dnscache.store.entry import Entry
-from dnscache.wire.codes import AAAA, CNAME, IN, RRSIG, SOA, A
+from dnscache.wire.codes import AAAA, ADDRESS_SIZES, CNAME, IN, RRSIG, SOA, A
 from dnscache.wire.message import Question, Record
 from dnscache.wire.names import is_name
 from dnscache.wire.scan import NAME_LAYOUTS, names_in, signer_of, split_data
 
-ADDRESS_SIZES = {A: 4, AAAA: 16}
 _FAMILIES = {A: "a4", AAAA: "a6"}
 _FLAGS = ("nxdomain", "signed", "agreed", "expired", "upstream_ad", "is_final")
 _NUMBERS = ("secure_until", "anchors", "denials", "first_denied_at", "seen_early_at")

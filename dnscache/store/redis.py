@@ -15,6 +15,7 @@ import cbor2
 from redis.asyncio.client import PubSub
 from redis.exceptions import RedisError, ResponseError, WatchError
 
+from dnscache.background import wait_until_set
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
 from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, new_client, remedy_for
@@ -127,7 +128,7 @@ class RedisStore:
 
     async def first_attempt(self) -> None:
         """Wait briefly for the first connection, so that the first queries after a start can use it."""
-        await _wait_for(self._has_tried, _START_UP_WAIT)
+        await wait_until_set(self._has_tried, _START_UP_WAIT)
 
     async def run(self) -> None:
         """Connect, and reconnect after each failure, until cancelled."""
@@ -150,7 +151,7 @@ class RedisStore:
             # An idle daemon tries ever more rarely, but the next lookup ends its pause.
             self._was_used.clear()
             await asyncio.sleep(_MIN_RECONNECT_PAUSE)
-            await _wait_for(self._was_used, pause - _MIN_RECONNECT_PAUSE)
+            await wait_until_set(self._was_used, pause - _MIN_RECONNECT_PAUSE)
 
     async def _stay_connected(self) -> None:
         async with self._client.pubsub() as subscription, asyncio.TaskGroup() as tasks:
@@ -175,7 +176,7 @@ class RedisStore:
         self._was_used.clear()
         self._has_heard.clear()
         await subscription.subscribe(self._channel)
-        if not await _wait_for(self._has_heard, CALL_TIMEOUT):
+        if not await wait_until_set(self._has_heard, CALL_TIMEOUT):
             raise TimeoutError
 
     async def _listen(self, subscription: PubSub) -> None:
@@ -309,10 +310,3 @@ class RedisStore:
 def _mentions(key: bytes, value: bytes | None, matches: Matches) -> bool:
     """Whether a record is about a matching name, or leads to one as an alias does."""
     return any(map(matches, record.names_mentioned(key, value or b"")))
-
-
-async def _wait_for(event: asyncio.Event, seconds: float) -> bool:
-    with contextlib.suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await event.wait()
-    return event.is_set()

@@ -10,20 +10,22 @@ import socket
 import stat
 import time
 from collections.abc import Callable
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import ip_network
 from typing import NoReturn
 
 from dnscache.errors import printable
+from dnscache.networks import Network
+from dnscache.tor.rules import VIRTUAL_RANGES
 from dnscache.transport.endpoint import Address, format_address
 
 log = logging.getLogger("dnscache")
 
-Ranges = list[IPv4Network | IPv6Network]
+Ranges = list[Network]
 
 SETUP_TIMEOUT = 10.0
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 2.0
 _JUST_STARTED = 10  # Seconds of Tor's uptime.
-_DEFAULT_RANGES = {"VirtualAddrNetworkIPv4": "127.192.0.0/10", "VirtualAddrNetworkIPv6": "fe80::/10"}
+_DEFAULT_RANGES = {"VirtualAddrNetworkIPv4": VIRTUAL_RANGES[0], "VirtualAddrNetworkIPv6": VIRTUAL_RANGES[1]}
 _COOKIE_SIZE = 32
 _SERVER_KEY = b"Tor safe cookie authentication server-to-controller hash"
 _CLIENT_KEY = b"Tor safe cookie authentication controller-to-server hash"

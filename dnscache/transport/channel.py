@@ -1,15 +1,17 @@
 """One way to reach one server. It uses callbacks, since a task for each query would double a miss's cost."""
 
 import asyncio
+import errno
 from typing import Protocol
 
-from dnscache.transport.protocol import Upstream
+from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.wire.scan import is_reply_to
 
 # A released query is listened for this much longer, so that its reply can be timed and duplicates seen.
 GRACE = 3.0
 # Tor can answer this late.
 LATEST_REPLY = 135.0
+_NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
 class Listener(Protocol):
@@ -17,11 +19,9 @@ class Listener(Protocol):
 
     def on_reply(self, reply: bytes) -> None:
         """A reply that matches the query, whatever its ID. A duplicate is another call."""
-        ...
 
     def on_error(self, error: OSError) -> None:
         """The query could not be delivered, or its reply was of no use."""
-        ...
 
 
 class Sent(Protocol):
@@ -29,7 +29,6 @@ class Sent(Protocol):
 
     def release(self) -> None:
         """The reply is not needed any more. It may still be reported for a while."""
-        ...
 
 
 class Channel(Protocol):
@@ -39,19 +38,45 @@ class Channel(Protocol):
 
     def send(self, query: bytes, listener: Listener) -> Sent:
         """Send the query. The listener is never called before this returns."""
-        ...
 
     def close(self) -> None:
         """Stop listening for every reply."""
-        ...
 
 
-class UpstreamChannel:
-    """A channel over anything with an `exchange` coroutine."""
+class Observer(Protocol):
+    """Sees the exact bytes that cross the network, without any length prefix."""
 
-    def __init__(self, upstream: Upstream, is_lossy: bool = False) -> None:
+    def sent(self, server: Endpoint, query: bytes, sent_at: float) -> None:
+        """A query has gone to the server."""
+
+    def received(
+        self,
+        server: Endpoint,
+        query: bytes,
+        response: bytes,
+        sent_at: float,
+        local: Address | None,
+        remote: Address | None,
+    ) -> None:
+        """Called before the response is checked. If its query is unknown, that is empty, and sent now."""
+
+
+class Transport(Protocol):
+    """A way to ask one DNS server with a coroutine. `TransportChannel` makes a channel of it."""
+
+    async def exchange(self, query: bytes) -> bytes:
+        """Send a DNS message and return the reply, or raise OSError.
+
+        Calls overlap, and one that is no use any more is cancelled.
+        """
+
+
+class TransportChannel:
+    """A channel that runs a task on a `Transport` for each query."""
+
+    def __init__(self, transport: Transport, is_lossy: bool = False) -> None:
         self.is_lossy = is_lossy
-        self._upstream = upstream
+        self._transport = transport
         self._tasks: set[asyncio.Task[None]] = set()
 
     def send(self, query: bytes, listener: Listener) -> Sent:
@@ -68,7 +93,7 @@ class UpstreamChannel:
 
     async def _exchange(self, query: bytes, listener: Listener) -> None:
         try:
-            reply = await self._upstream.exchange(query)
+            reply = await self._transport.exchange(query)
         except OSError as error:
             listener.on_error(error)
             return
@@ -88,3 +113,8 @@ class _Running:
         if not self._task.done():
             timer = self._task.get_loop().call_later(GRACE, self._task.cancel)
             self._task.add_done_callback(lambda _: timer.cancel())
+
+
+def means_unreachable(error: BaseException | None) -> bool:
+    """Whether the error says that the server's port is closed, or that there is no route to it."""
+    return isinstance(error, ConnectionRefusedError) or getattr(error, "errno", None) in _NO_ROUTE

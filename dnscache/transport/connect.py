@@ -5,11 +5,10 @@ from functools import partial
 
 from dnscache.errors import UserError, needs_extra
 from dnscache.transport.certificates import load_authorities, tls_context
-from dnscache.transport.channel import UpstreamChannel
+from dnscache.transport.channel import Observer, TransportChannel
 from dnscache.transport.connection import PROXY_TIMEOUTS, Connection, Timeouts
 from dnscache.transport.dial import Dialer, Resolve
 from dnscache.transport.endpoint import Address, Endpoint
-from dnscache.transport.protocol import Observer
 from dnscache.transport.proxy import Proxy
 from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.stream import SocketConnection, StreamConnection
@@ -49,18 +48,19 @@ class Connector:
         return ReconnectingTransport(connect, self._timeouts, pads=self._pads)
 
 
-class ConnectionChannel(UpstreamChannel):
+class ConnectionChannel(TransportChannel):
     """A channel over a transport that can be replaced as a whole."""
 
+    _transport: ReconnectingTransport
+
     def __init__(self, new_transport: Callable[[], ReconnectingTransport]) -> None:
+        super().__init__(new_transport())
         self._new_transport = new_transport
-        self._transport = new_transport()
-        super().__init__(self._transport)
 
     def start_afresh(self) -> None:
         """Drop every query, connection and thing learned. The queries' listeners are not called."""
         self.close()
-        self._upstream = self._transport = self._new_transport()
+        self._transport = self._new_transport()
 
     def close(self) -> None:
         """Cancel every exchange, and drop the connections."""

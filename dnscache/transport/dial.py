@@ -2,15 +2,16 @@
 
 import asyncio
 import encodings.idna  # noqa: F401  Sockets load it on first use, when the daemon may not be able to.
-import errno
 import os
 import socket
 import ssl
 from collections.abc import Awaitable, Callable
 
 from dnscache.errors import UserError, needs_extra, printable
+from dnscache.networks import as_ip
+from dnscache.transport.channel import means_unreachable
 from dnscache.transport.connection import Connection
-from dnscache.transport.endpoint import Address, Endpoint, as_ip
+from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.transport.proxy import Proxy
 
 # Gives a host's addresses. The flag says that those it gave last have not worked so far.
@@ -18,7 +19,6 @@ Resolve = Callable[[str, bool], Awaitable[list[str]]]
 
 ATTEMPT_DELAY = 0.25  # How long one address has before the next is tried too (RFC 8305, section 5).
 _MAX_ADDRESSES = 8
-_NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
 class Dialer:
@@ -102,10 +102,7 @@ class Dialer:
 
 def _summarize(errors: list[BaseException | None]) -> OSError:
     """One error for all addresses. It is a refusal only if each of them refused or has no route."""
-    is_refused = all(
-        isinstance(error, ConnectionRefusedError) or getattr(error, "errno", 0) in _NO_ROUTE
-        for error in errors
-    )
+    is_refused = all(map(means_unreachable, errors))
     causes = "; ".join(dict.fromkeys(describe(error) for error in errors if error))
     return ConnectionRefusedError(causes) if is_refused else ConnectionError(causes)
 

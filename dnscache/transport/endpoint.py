@@ -2,8 +2,10 @@
 
 import re
 from dataclasses import dataclass
-from ipaddress import IPv4Address, IPv6Address, ip_address
+from ipaddress import IPv4Address, IPv6Address
 
+from dnscache.networks import as_ip
+from dnscache.passwords import quoted_address
 from dnscache.wire import names
 
 Address = tuple[str, int]
@@ -38,15 +40,6 @@ class Endpoint:
         return address if self.scheme == "udp" else f"{self.scheme}://{address}{self.path}"
 
 
-def as_ip(text: str) -> IPv4Address | IPv6Address | None:
-    """The address, with an IPv4-mapped one as IPv4, or None if the text is no IP address."""
-    try:
-        ip = ip_address(text)
-    except ValueError:
-        return None
-    return ip.ipv4_mapped or ip if isinstance(ip, IPv6Address) else ip
-
-
 def format_address(address: Address) -> str:
     """`127.0.0.1:53` or `[::1]:53`."""
     host, port = address[:2]
@@ -57,7 +50,9 @@ def parse_address(text: str, default_port: int = 53) -> Address:
     """`127.0.0.1:53`, `[::1]:53` or a bare IP. Raises ValueError."""
     host, port = split_host_port(text, default_port)
     if as_ip(host) is None:
-        raise ValueError(f"{_quote(text)} is not an IP address: write it like 127.0.0.1:53 or [::1]:53")
+        raise ValueError(
+            f"{quoted_address(text)} is not an IP address: write it like 127.0.0.1:53 or [::1]:53"
+        )
     return host, port
 
 
@@ -76,7 +71,7 @@ def parse_endpoint(text: str) -> Endpoint:
     else:
         endpoint = _parse_url(text, scheme.lower(), rest)
     if endpoint.port == 0 or (endpoint.ip and endpoint.ip.is_unspecified):
-        raise ValueError(f"{_quote(text)} names no server: write it like 127.0.0.1:9053")
+        raise ValueError(f"{quoted_address(text)} names no server: write it like 127.0.0.1:9053")
     return endpoint
 
 
@@ -90,46 +85,38 @@ def split_host_port(text: str, default_port: int) -> Address:
     elif text.count(":") == 1:
         host, port = text.split(":")
     if not (port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 65536):
-        raise ValueError(f"{_quote(text)} has a bad port: write a number up to 65535, like 127.0.0.1:53")
+        raise ValueError(
+            f"{quoted_address(text)} has a bad port: write a number up to 65535, like 127.0.0.1:53"
+        )
     ip = as_ip(host)
     return host if ip is None else str(ip), int(port)
 
 
 def _refuse_credentials(text: str) -> None:
     if re.search(r"(^|://)[^/]*@", text):
-        raise ValueError(f"{_quote(text)} has a user name or password, which only --proxy takes")
-
-
-def _quote(text: str) -> str:
-    """The text for an error message, without anything that could be a password."""
-    scheme = match[0] if (match := re.match(r"\w+://", text)) else ""
-    rest = text.removeprefix(scheme)
-    if "@" in rest:
-        rest = "***@" + rest.rpartition("@")[2]
-    elif not rest.startswith("[") and as_ip(rest) is None:
-        # If the @ and the host were left out, a password stands where the port should.
-        rest = re.sub(r":(?![0-9]{1,5}([/#]|$)).+", ":***", rest, flags=re.DOTALL)
-    return repr(scheme + rest)
+        raise ValueError(f"{quoted_address(text)} has a user name or password, which only --proxy takes")
 
 
 def _parse_url(text: str, scheme: str, rest: str) -> Endpoint:
     if scheme not in _DEFAULT_PORTS:
-        raise ValueError(f"{_quote(text)} has an unknown scheme: use one of {', '.join(_DEFAULT_PORTS)}")
+        raise ValueError(
+            f"{quoted_address(text)} has an unknown scheme: use one of {', '.join(_DEFAULT_PORTS)}"
+        )
     rest, _, tls_name = rest.partition("#")
     authority, _, path = rest.partition("/")
     if path and scheme != "https":
-        raise ValueError(f"{_quote(text)} has a path, which only https:// takes")
+        raise ValueError(f"{quoted_address(text)} has a path, which only https:// takes")
     if not path.isascii() or not path.isprintable() or " " in path:
-        raise ValueError(f"{_quote(text)} has a path with characters that must be percent-encoded")
+        raise ValueError(f"{quoted_address(text)} has a path with characters that must be percent-encoded")
     host, port = split_host_port(authority, _DEFAULT_PORTS[scheme])
     host = _host_name(host)
     if scheme in ("udp", "tcp"):
         if tls_name:
             raise ValueError(
-                f"{_quote(text)} names a certificate, but {scheme}:// is not encrypted: use tls://"
+                f"{quoted_address(text)} names a certificate, but {scheme}:// is not encrypted: use tls://"
             )
         if scheme == "udp" and as_ip(host) is None:
-            raise ValueError(f"{_quote(text)} needs an IP address, like udp://127.0.0.1:9053")
+            raise ValueError(f"{quoted_address(text)} needs an IP address, like udp://127.0.0.1:9053")
         return Endpoint(scheme, host, port)
     path = f"/{path or 'dns-query'}" if scheme == "https" else ""
     return Endpoint(scheme, host, port, _host_name(tls_name or host), path)
@@ -140,5 +127,5 @@ def _host_name(text: str) -> str:
         return text
     name = "" if ":" in text else names.to_text(names.from_text(text).lower())
     if not name.replace("-", "").replace("_", "").replace(".", "").isalnum():
-        raise ValueError(f"{_quote(text)} is neither an IP address nor a host name")
+        raise ValueError(f"{quoted_address(text)} is neither an IP address nor a host name")
     return name

@@ -3,14 +3,19 @@
 from typing import NamedTuple
 
 from dnscache.wire.build import pack, pack_edns
-from dnscache.wire.codes import EDNS_UDP_SIZE, MAX_MESSAGE_SIZE, OPTION_PADDING, RCODE, SERVFAIL
+from dnscache.wire.codes import (
+    EDNS_UDP_SIZE,
+    MAX_MESSAGE_SIZE,
+    OPTION_KEEPALIVE,
+    OPTION_PADDING,
+    RCODE,
+    SERVFAIL,
+)
 from dnscache.wire.message import Edns, Message
 from dnscache.wire.scan import WireError, parse
 
 BLOCK_SIZE = 128  # RFC 8467, section 4.1.
 _OPTION_HEADER_SIZE = 4
-# This option is about the client's own connection, and over QUIC it is a fatal error (RFC 9250).
-_OPTION_KEEPALIVE = 11
 
 
 class Padded(NamedTuple):
@@ -38,7 +43,8 @@ def pad(query: bytes) -> Padded:
     message = _editable(query)
     if message is None:
         return Padded(query)
-    edns = _without(message.edns or Edns(EDNS_UDP_SIZE), OPTION_PADDING, _OPTION_KEEPALIVE)
+    # Keepalive is about the client's own connection, and over QUIC it is a fatal error (RFC 9250).
+    edns = _without(message.edns or Edns(EDNS_UDP_SIZE), OPTION_PADDING, OPTION_KEEPALIVE)
     size = len(_replace_edns(query, message, edns)) + _OPTION_HEADER_SIZE
     filler = -size % BLOCK_SIZE
     if size + filler > MAX_MESSAGE_SIZE:

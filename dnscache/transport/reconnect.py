@@ -22,7 +22,7 @@ _CLOSED = "the transport is closed"
 
 
 class ReconnectingTransport:
-    """An Upstream over TCP, TLS, HTTPS or QUIC. It connects on the first exchange.
+    """A `Transport` over TCP, TLS, HTTPS or QUIC. It connects on the first exchange.
 
     It never gives up on a reply that may still come: the caller cancels when it has waited enough.
     """

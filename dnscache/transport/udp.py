@@ -15,9 +15,8 @@ from typing import Any
 
 from dnscache.hits.loop import send
 from dnscache.stats import Stats
-from dnscache.transport.channel import GRACE, LATEST_REPLY, Listener
+from dnscache.transport.channel import GRACE, LATEST_REPLY, Listener, Observer
 from dnscache.transport.endpoint import Address, Endpoint
-from dnscache.transport.protocol import Observer
 from dnscache.wire.codes import HEADER_SIZE, MAX_MESSAGE_SIZE
 from dnscache.wire.scan import WireError, is_reply_to, parse
 

@@ -5,15 +5,13 @@ from dataclasses import dataclass, field
 from ipaddress import ip_address
 from itertools import chain, zip_longest
 
-from dnscache.upstream.ask import ask
-from dnscache.upstream.lookup import LookupStyle
+from dnscache.upstream.lookup import LookupStyle, ask
 from dnscache.upstream.pool import Pool
 from dnscache.wire import names
-from dnscache.wire.codes import AAAA, IN, A
+from dnscache.wire.codes import ADDRESS_SIZES, IN
 from dnscache.wire.message import Question
 
 _TIMEOUT = 4.0
-_ADDRESS_SIZES = {A: 4, AAAA: 16}
 _MIN_AGE = 5.0  # An answer is not asked for again sooner, even if its addresses do not work.
 
 
@@ -39,7 +37,7 @@ class Bootstrap:
 
         They are refreshed in the background if they have expired, or if the caller doubts them.
         """
-        families = self._hosts.setdefault(host, {kind: _Family() for kind in _ADDRESS_SIZES})
+        families = self._hosts.setdefault(host, {kind: _Family() for kind in ADDRESS_SIZES})
         is_unknown = not _interleave(families)
         for kind, family in families.items():
             age = asyncio.get_running_loop().time() - family.learned_at
@@ -65,7 +63,7 @@ class Bootstrap:
         finally:
             family.lookup = None
         answers = replies[-1].message.answers if replies and replies[-1].message else []
-        records = [r for r in answers if r.type == kind and len(r.data) == _ADDRESS_SIZES[kind]]
+        records = [r for r in answers if r.type == kind and len(r.data) == ADDRESS_SIZES[kind]]
         family.learned_at = asyncio.get_running_loop().time()
         family.ttl = max(min((record.ttl for record in records), default=60), _MIN_AGE)
         if records:

@@ -1,15 +1,13 @@
 """Get one query answered over a bad network: resend, hedge to other paths, and listen for late replies."""
 
 import asyncio
-import errno
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from dnscache.stats import Stats
-from dnscache.transport.channel import LATEST_REPLY, Channel, Sent
+from dnscache.transport.channel import LATEST_REPLY, Channel, Sent, means_unreachable
 from dnscache.transport.connection import RejectedError
 from dnscache.upstream.health import Path, Server
-from dnscache.upstream.pool import Pool
+from dnscache.upstream.pool import QUICK_REPLY, Pool
 from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, RCODE, REFUSED, SERVFAIL, A
 from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ONION
@@ -19,8 +17,6 @@ _FIRST_ERROR_PAUSE = 0.25
 _RESEND_GROWTH = 1.5
 _MAX_PAUSE = 4.0
 _MIN_PAUSE = 0.25  # Clients that repeat a question cannot make us send it more often than this.
-_QUICK_REPLY = 0.04  # Shorter than any wait before a second copy.
-_NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
 class Reply(NamedTuple):
@@ -38,15 +34,12 @@ class Owner(Protocol):
 
     def on_early_reply(self, reply: Reply) -> None:
         """Called with a reply that is good enough for those who wait, while a better one may follow."""
-        ...
 
     def on_reply(self, reply: Reply) -> None:
         """Called once with the final reply, even if the exchange has already timed out."""
-        ...
 
     def on_failure(self, reply: Reply | None) -> None:
         """Called once when the exchange stops trying, with the last bad reply if there was any."""
-        ...
 
 
 class _Nobody:
@@ -88,7 +81,7 @@ class Attempt:
         """Called by the channel when this copy cannot be delivered."""
         if not self.is_open:
             return
-        is_unreachable = isinstance(error, ConnectionRefusedError) or error.errno in _NO_ROUTE
+        is_unreachable = means_unreachable(error)
         if not self.over_tcp:  # Tor has no TCP, and is none the worse for it.
             now = self.exchange.loop.time()
             self.path.server.last_error = error
@@ -151,10 +144,10 @@ class Exchange:
         self._send(first)
         if len(self._paths) > 1 and self.may_repeat:
             self._probe_others(now)
-        if first.latency is None or first.latency > _QUICK_REPLY:
+        if first.latency is None or first.latency > QUICK_REPLY:
             self._wait_for(first)
-        else:
-            self._put_off_timer(now)
+        else:  # A quick server will mostly have replied before this exchange needs a timer of its own.
+            self._pool.call_on_shared_timer(self.loop, now, self._set_first_timer)
 
     def send_again(self) -> bool:
         """A client has asked again, so give the server another chance now. Says whether a copy went out."""
@@ -203,14 +196,6 @@ class Exchange:
     def leave_path(self, path: Path) -> None:
         """Send no more copies on this path. If it is the last one, its error ends the exchange."""
         self._paths = [other for other in self._paths if other is not path] or self._paths
-
-    def _put_off_timer(self, now: float) -> None:
-        """A quick server will mostly have replied before a timer is needed, so exchanges share the first."""
-        pool = self._pool
-        if now >= pool.timer_is_due_at:
-            pool.timer_is_due_at, pool.on_timer = now + _QUICK_REPLY, []
-            self.loop.call_at(pool.timer_is_due_at, _call_each, pool.on_timer)
-        pool.on_timer.append(self._set_first_timer)
 
     def _set_first_timer(self) -> None:
         if self.is_trying and self._timer is None:
@@ -314,8 +299,3 @@ class Exchange:
         else:
             self.close()
         owner.on_failure(self._bad_reply)
-
-
-def _call_each(callbacks: list[Callable[[], None]]) -> None:
-    while callbacks:
-        callbacks.pop()()

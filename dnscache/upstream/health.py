@@ -47,6 +47,7 @@ class Server:
         self.tcp = tcp  # Where a truncated reply is asked for again.
         self.is_local = is_local  # It is on a loopback or private address, so it may be Tor.
         self.is_down = False
+        self.is_unreachable = False  # The last query found the port closed, or no route to it.
         self.changed_at: float | None = None  # When it last went down or came back.
         self.last_error: OSError | None = None
         self.lacks_network = False  # An ordinary name has timed out since its last reply.
@@ -55,7 +56,6 @@ class Server:
         self.plain_answer_at: float | None = None  # When it last answered only a copy without EDNS.
         self.no_edns_until = -math.inf
         self._last_reply_at = -math.inf
-        self._is_unreachable = False
         self._has_hinted = False
         self._answered_types: set[int] = set()
         # What has timed out since the last reply. Only hashes are kept, so no name outlives a flush here.
@@ -93,11 +93,6 @@ class Server:
         """How long a server that seems to be down is given to show that it is back."""
         return min(min(path.slow_reply_time() for path in self.paths), _MAX_WAIT_IN_OUTAGE)
 
-    @property
-    def is_unreachable(self) -> bool:
-        """Whether the last query found the port closed, or no route to it."""
-        return self._is_unreachable
-
     def note_reply(self, now: float) -> None:
         """The server has shown that it works."""
         self._last_reply_at = now
@@ -106,7 +101,7 @@ class Server:
             self._unanswered.clear()
             self._unanswered_names.clear()
         if self.is_down:
-            self.is_down = self._is_unreachable = False
+            self.is_down = self.is_unreachable = False
             log.warning("the upstream %s is answering again", self.name)
             self._announce(now)
 
@@ -128,7 +123,7 @@ class Server:
         if self._last_reply_at > asked_at:
             return
         self.lacks_network |= not question.name.endswith(ONION)
-        self._is_unreachable = False
+        self.is_unreachable = False
         self._unanswered[hash(question)] = now
         self._unanswered.move_to_end(hash(question))
         if len(self._unanswered) > _MAX_UNANSWERED:
@@ -142,7 +137,7 @@ class Server:
 
     def note_unreachable(self, now: float) -> None:
         """The port is closed. Each query finds that out at once, so earlier timeouts no longer matter."""
-        self._is_unreachable = True
+        self.is_unreachable = True
         self._unanswered.clear()
         self._unanswered_names.clear()
         self.note_silence(math.inf, now)

@@ -1,5 +1,6 @@
 """A query of our own making, pursued until it has a good answer."""
 
+import asyncio
 import os
 import random
 import struct
@@ -206,3 +207,40 @@ class Lookup(Exchange):
         self.settle()
         if not self.is_closed:
             super()._give_up()
+
+
+async def ask(pool: Pool, question: Question, style: LookupStyle, timeout: float) -> list[Reply]:
+    """Run one lookup as a coroutine, for a caller that has no cache.
+
+    Returns the replies in the order in which they came. There are none if the server was silent, and
+    there may be several if the style waits for duplicates.
+    """
+    collector = _Collector()
+    lookup = Lookup(pool, question, style, collector, Stats(), is_urgent=True)
+    lookup.start(timeout)
+    try:
+        await collector.done.wait()
+    finally:
+        lookup.close()
+    return collector.replies
+
+
+class _Collector:
+    """Owns one lookup, and keeps every reply that it reports."""
+
+    def __init__(self) -> None:
+        self.replies: list[Reply] = []
+        self.done = asyncio.Event()
+
+    def on_early_reply(self, reply: Reply) -> None:
+        self.replies.append(reply)
+
+    def on_reply(self, reply: Reply) -> None:
+        if not self.replies or self.replies[-1] is not reply:
+            self.replies.append(reply)
+        self.done.set()
+
+    def on_failure(self, reply: Reply | None) -> None:
+        if reply:
+            self.replies.append(reply)
+        self.done.set()

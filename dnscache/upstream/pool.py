@@ -1,11 +1,13 @@
 """The servers that may be asked, and which to ask first."""
 
+import asyncio
 import math
 from collections.abc import Callable, Collection, Sequence
 
 from dnscache.upstream.health import Path, Server
 from dnscache.wire.message import Question
 
+QUICK_REPLY = 0.04  # Shorter than any wait before a second copy of a query.
 _PROBE_DEMOTED_EVERY = 10.0
 _PROBE_SLOWER_EVERY = 120.0
 
@@ -16,9 +18,8 @@ class Pool:
     def __init__(self, servers: Sequence[Server], paths: Sequence[Path] = ()) -> None:
         self.servers = servers
         self.paths = list(paths) or [path for server in servers for path in server.paths]
-        # The timer that exchanges with a quick server share.
-        self.timer_is_due_at = -math.inf
-        self.on_timer: list[Callable[[], None]] = []
+        self._timer_is_due_at = -math.inf
+        self._on_timer: list[Callable[[], None]] = []
 
     @property
     def is_down(self) -> bool:
@@ -60,6 +61,15 @@ class Pool:
         """How long a slow reply usually takes on the path that is asked first."""
         return self.ranked()[0].slow_reply_time()
 
+    def call_on_shared_timer(
+        self, loop: asyncio.AbstractEventLoop, now: float, callback: Callable[[], None]
+    ) -> None:
+        """Call back within QUICK_REPLY seconds. One timer for many queries is cheaper than one for each."""
+        if now >= self._timer_is_due_at:
+            self._timer_is_due_at, self._on_timer = now + QUICK_REPLY, []
+            loop.call_at(self._timer_is_due_at, _call_each, self._on_timer)
+        self._on_timer.append(callback)
+
     def due_for_probe(self, now: float) -> Path | None:
         """A path that is out of favour, and should get a copy of a query to show how it does now."""
         for path in self.paths:
@@ -69,3 +79,8 @@ class Pool:
             if not path.circuit and _PROBE_SLOWER_EVERY <= idle < math.inf and len(self.servers) > 1:
                 return path
         return None
+
+
+def _call_each(callbacks: list[Callable[[], None]]) -> None:
+    while callbacks:
+        callbacks.pop()()

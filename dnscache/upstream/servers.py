@@ -8,13 +8,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from dnscache.errors import UserError
-from dnscache.networks import PRIVATE
+from dnscache.networks import PRIVATE, as_ip
 from dnscache.stats import Stats
 from dnscache.tor.circuits import Circuits
-from dnscache.transport.channel import Channel
+from dnscache.transport.channel import Channel, Observer
 from dnscache.transport.connect import ConnectionChannel, Connector
-from dnscache.transport.endpoint import Address, Endpoint, as_ip
-from dnscache.transport.protocol import Observer
+from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.transport.proxy import Proxy
 from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.udp import RandomPortChannel, SharedSocketChannel, SocketBudget

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from dnscache.wire.codes import DO, RCODE, SIG, TSIG
+from dnscache.wire.codes import DO, OPCODE, QR, RCODE, SIG, TSIG
 
 
 class Question(NamedTuple):
@@ -56,6 +56,11 @@ class Message:
     def rcode(self) -> int:
         """The whole response code, with the upper bits that EDNS adds."""
         return self.flags & RCODE | (self.edns.upper_rcode << 4 if self.edns else 0)
+
+    @property
+    def answers_one_question(self) -> bool:
+        """Whether it is a response to a standard query with exactly one question."""
+        return self.flags & (QR | OPCODE) == QR and len(self.questions) == 1
 
     @property
     def wants_signatures(self) -> bool:

@@ -9,9 +9,10 @@ import unicodedata
 from collections.abc import Container, Iterator
 from functools import lru_cache
 
-from dnscache.textfile import quoted
+from dnscache.errors import quoted
 
 ROOT = b"\0"
+WILDCARD = b"\x01*"  # The first label of a name such as *.example.com.
 ONION = b"\x05onion\0"
 MAX_NAME_SIZE = 255
 _MAX_LABEL_SIZE = 63

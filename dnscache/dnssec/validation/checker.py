@@ -10,8 +10,7 @@ from dns.rdtypes.ANY.DNSKEY import DNSKEY
 from dns.rdtypes.ANY.RRSIG import RRSIG
 
 from dnscache.dnssec import crypto
-from dnscache.dnssec.validation.budget import Budget
-from dnscache.dnssec.validation.rrsets import RRset, to_name
+from dnscache.dnssec.validation.rrsets import RRset
 from dnscache.dnssec.validation.verdict import (
     DNSKEY_MISSING,
     DNSSEC_BOGUS,
@@ -20,8 +19,9 @@ from dnscache.dnssec.validation.verdict import (
     SIGNATURE_NOT_YET_VALID,
     BogusError,
 )
+from dnscache.formats.records import to_name
 from dnscache.wire.message import Record
-from dnscache.wire.names import is_under, labels, suffixes
+from dnscache.wire.names import WILDCARD, is_under, labels, suffixes
 
 _SLOW_CLOCK = 3600  # A signature may start this far ahead. There is no such grace at its end.
 _MAX_RECORDS_ON_LOOP = 16
@@ -46,6 +46,41 @@ class Checked:
     records: list[Record]  # The RRset, then its valid signatures, with the TTL that they allow.
     wildcard_parent: bytes | None  # If a wildcard made the RRset, which still needs a proof.
     secure_until: float
+
+
+class Allowance:
+    """How often one kind of work may still be done."""
+
+    def __init__(self, amount: int, what: str):
+        self._left = amount
+        self._what = what
+
+    def spend(self) -> None:
+        """Count one more, or raise BogusError."""
+        if not self._left:
+            raise BogusError(DNSSEC_BOGUS, f"the answer needs too many {self._what}")
+        self._left -= 1
+
+
+class Budget:
+    """How much work one reply may cause (CVE-2023-50387, CVE-2023-50868)."""
+
+    def __init__(self, rrsets: int, hashes: int, lookups: int, spare_checks: int):
+        self.rrsets = Allowance(rrsets, "signed RRsets")
+        self.failures = Allowance(8, "attempts to find a signature that matches")
+        self.hashes = Allowance(hashes, "NSEC3 hashes")
+        self.lookups = Allowance(lookups, "key lookups")
+        self.spare_checks = spare_checks  # For the other signatures of an RRset that has passed.
+
+    @classmethod
+    def for_answer(cls) -> "Budget":
+        """There is a hash for each label of any name (127), and a lookup for each in ip6.arpa (34)."""
+        return cls(rrsets=40, hashes=160, lookups=48, spare_checks=12)
+
+    @classmethod
+    def for_link(cls) -> "Budget":
+        """A key lookup has a budget of its own, since many answers may be waiting for it."""
+        return cls(rrsets=8, hashes=40, lookups=0, spare_checks=0)
 
 
 class Checker:
@@ -130,7 +165,7 @@ def _signed_by(zone: Zone, rrset: RRset) -> list[tuple[Record, RRSIG]]:
 def _wildcard_parent(owner: bytes, signature: RRSIG) -> bytes | None:
     """`example` if the signature says that `*.example` made the records, and None if no wildcard did."""
     source = list(suffixes(owner))[-1 - int(signature.labels)]
-    return None if owner in (source, b"\1*" + source) else source
+    return None if owner in (source, WILDCARD + source) else source
 
 
 async def _matches(rrset: RRset, signature: RRSIG, key: DNSKEY) -> bool:

@@ -9,8 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from dnscache.dnssec.anchors import Anchors
 from dnscache.dnssec.validation import links
-from dnscache.dnssec.validation.budget import Budget
-from dnscache.dnssec.validation.checker import Checker, Zone
+from dnscache.dnssec.validation.checker import Budget, Checker, Zone
 from dnscache.dnssec.validation.links import Link
 from dnscache.dnssec.validation.verdict import NO_REACHABLE_AUTHORITY, BogusError, Insecure
 from dnscache.wire.codes import DNSKEY, DS, IN, type_name

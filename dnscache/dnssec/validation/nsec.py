@@ -7,10 +7,10 @@ from typing import NamedTuple
 import dns.name
 from dns.rdtypes.ANY.NSEC import NSEC
 
-from dnscache.dnssec.validation.proof import Absence, Types, unproven, wildcard
-from dnscache.dnssec.validation.rrsets import to_name
+from dnscache.dnssec.validation.proof import Absence, Types, unproven
 from dnscache.dnssec.validation.verdict import Insecure
-from dnscache.wire.names import is_under, longest_suffix, suffixes
+from dnscache.formats.records import to_name
+from dnscache.wire.names import WILDCARD, is_under, longest_suffix, suffixes
 
 
 class _Gap(NamedTuple):
@@ -45,7 +45,7 @@ class NsecProof:
         # Some servers say NXDOMAIN for a name that only lacks the type. What is signed decides.
         if await self._types_at(name) is not None:
             return Absence.TYPE
-        source = wildcard(await self._closest_encloser(name))
+        source = WILDCARD + await self._closest_encloser(name)
         if await self._types_at(source) is not None:
             return Absence.TYPE
         if await self._covering(source) is None:
@@ -56,7 +56,7 @@ class NsecProof:
         """Check that the name, or the wildcard for it, has no record of the type."""
         if (types := await self._types_at(name)) is not None:
             return types.deny_at_owner(name, kind)
-        if (types := await self._types_at(wildcard(await self._closest_encloser(name)))) is None:
+        if (types := await self._types_at(WILDCARD + await self._closest_encloser(name))) is None:
             raise unproven("nothing proves that the type is absent")
         types.deny(name, kind)
         return Absence.TYPE

@@ -8,12 +8,13 @@ from typing import NamedTuple
 from dns.rdtypes.ANY.NSEC3 import NSEC3
 
 from dnscache.dnssec import crypto
-from dnscache.dnssec.validation.budget import Budget
-from dnscache.dnssec.validation.proof import Absence, Types, unproven, wildcard
-from dnscache.dnssec.validation.rrsets import parent, to_name
+from dnscache.dnssec.validation.checker import Budget
+from dnscache.dnssec.validation.proof import Absence, Types, unproven
+from dnscache.dnssec.validation.rrsets import parent
 from dnscache.dnssec.validation.verdict import Insecure
+from dnscache.formats.records import to_name
 from dnscache.wire.codes import DS
-from dnscache.wire.names import labels, suffixes
+from dnscache.wire.names import WILDCARD, labels, suffixes
 
 MAX_ITERATIONS = 150  # RFC 9276 leaves the limit to the validator. This one is Unbound's.
 _SHA1 = 1
@@ -58,7 +59,7 @@ class Nsec3Proof:
     async def deny_name(self, name: bytes) -> Absence | Insecure:
         """Check that neither the name nor a wildcard for it exists."""
         encloser, gap = await self._closest_encloser(name)
-        if await self._covering(wildcard(encloser)) is None:
+        if await self._covering(WILDCARD + encloser) is None:
             raise unproven("nothing proves that there is no wildcard")
         return _OPTED_OUT if gap.opt_out else Absence.NAME
 
@@ -69,7 +70,7 @@ class Nsec3Proof:
         encloser, gap = await self._closest_encloser(name)
         if kind == DS and gap.opt_out:
             return _OPTED_OUT
-        if match := await self._matching(wildcard(encloser)):
+        if match := await self._matching(WILDCARD + encloser):
             match.types.deny(name, kind)
         elif not gap.opt_out:  # With opt-out, an empty name above unsigned delegations has no record.
             raise unproven("nothing proves that the type is absent")

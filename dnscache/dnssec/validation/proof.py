@@ -79,8 +79,3 @@ class Types:
 def unproven(reason: str) -> BogusError:
     """The error for a denial or a wildcard answer whose proof falls short."""
     return BogusError(NSEC_MISSING, reason)
-
-
-def wildcard(name: bytes) -> bytes:
-    """`*.example` for `example`."""
-    return b"\1*" + name

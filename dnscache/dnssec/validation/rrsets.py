@@ -6,13 +6,13 @@ from functools import cached_property
 from typing import TypeVar
 
 import dns.exception
-import dns.name
 import dns.rdata
 import dns.rdataclass
 import dns.rdataset
 import dns.rdatatype
 from dns.rdtypes.ANY.RRSIG import RRSIG
 
+from dnscache.formats.records import to_rdata
 from dnscache.wire import codes
 from dnscache.wire.message import Record
 from dnscache.wire.names import ROOT
@@ -90,17 +90,11 @@ def group(records: Iterable[Record]) -> Section:
 
 def decode(record: Record, expected: type[Data]) -> Data | None:
     """The record's data as a dnspython object, or None if it is malformed."""
-    kind = dns.rdatatype.RdataType.make(record.type)
     try:
-        data = dns.rdata.from_wire(dns.rdataclass.IN, kind, record.data, 0, len(record.data))
+        data = to_rdata(record.type, record.data)
     except dns.exception.DNSException:
         return None
     return data if isinstance(data, expected) else None
-
-
-def to_name(name: bytes) -> dns.name.Name:
-    """A name in wire form as a dnspython object."""
-    return dns.name.from_wire(name, 0)[0]
 
 
 def parent(name: bytes) -> bytes:

@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import asdict, replace
 from functools import partial
 
+from dnscache.cache.extract import MAX_ALIASES
 from dnscache.dnssec import crypto
 from dnscache.dnssec.anchors import Anchors
 from dnscache.dnssec.validation.authority import Authority
-from dnscache.dnssec.validation.budget import Budget
-from dnscache.dnssec.validation.checker import Checker, Zone
+from dnscache.dnssec.validation.checker import Budget, Checker, Zone
 from dnscache.dnssec.validation.keycache import Fetch, KeyCache
 from dnscache.dnssec.validation.proof import Absence
 from dnscache.dnssec.validation.rrsets import RRset, Section, group, home
@@ -21,8 +21,6 @@ from dnscache.wire.names import MAX_NAME_SIZE, suffixes
 from dnscache.wire.scan import WireError, parse, read_name
 
 __all__ = ["Status", "Validator", "Verdict"]
-
-MAX_ALIASES = 16
 
 
 class Validator:

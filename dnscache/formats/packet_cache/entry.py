@@ -12,10 +12,10 @@ from dnscache.cache.extract import extract
 from dnscache.cache.imported import ImportedEntry, Kept
 from dnscache.cache.policy import can_cache
 from dnscache.formats.packet_cache.layout import FIELDS, Fields, compact, fields_of
-from dnscache.store import keys, record
+from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.wire import codes, names
-from dnscache.wire.codes import IN, OPCODE, QR
+from dnscache.wire.codes import IN
 from dnscache.wire.message import Message, Question
 from dnscache.wire.scan import MissingRecordsError, WireError, names_in, parse, parse_questions
 
@@ -168,13 +168,13 @@ def _unpack(field: str, text: str) -> Message:
     except WireError as error:
         raise EntryError(field, f"cannot unpack the DNS message: {error}") from None
     for _, kind, cls, _, data in message.answers:
-        if cls == IN and data and len(data) != record.ADDRESS_SIZES.get(kind, len(data)):
+        if cls == IN and data and len(data) != codes.ADDRESS_SIZES.get(kind, len(data)):
             raise EntryError(field, "cannot unpack the DNS message: an address has the wrong size")
     return message
 
 
 def _answer_in(fields: Fields, message: Message, now: float) -> tuple[Question | None, Entry | None]:
-    if message.flags & (QR | OPCODE) != QR or len(message.questions) != 1:
+    if not message.answers_one_question:
         return None, None
     question = message.questions[0].folded()
     if fields["kind"] == "recursor":

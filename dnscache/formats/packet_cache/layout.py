@@ -9,8 +9,8 @@ from typing import Any
 from dnscache.store.entry import Entry
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack
-from dnscache.wire.codes import AD, NXDOMAIN, QR, RA, RD
-from dnscache.wire.message import Message, Question
+from dnscache.wire.codes import AD, QR, RA, RD
+from dnscache.wire.message import Question
 
 FORMAT = "gonemaster.packet-cache"
 VERSIONS = (2, 3)
@@ -40,13 +40,13 @@ def compact(fields: Fields) -> str:
 
 def fields_of(question: Question, entry: Entry) -> Fields:
     """Return a cached answer as an entry of the kind `recursor`."""
-    flags = QR | RD | RA | AD * entry.upstream_ad | NXDOMAIN * entry.nxdomain
+    message = entry.to_message(question, QR | RD | RA | AD * entry.upstream_ad)
     return {
         "kind": "recursor",
         "name": names.to_text(question.name),
         "qtype": codes.type_name(question.type),
         "qclass": codes.class_name(question.cls),
-        "message": b64encode(pack(Message(0, flags, [question], entry.answers, entry.authority))).decode(),
+        "message": b64encode(pack(message)).decode(),
     }
 
 

@@ -129,7 +129,7 @@ class Database:
         """The whole range. The database may change between two slices."""
         while found := self.read(key_range, size):
             yield found
-            key_range = (found[-1][0] + b"\0", key_range[1])
+            key_range = (keys.just_after(found[-1][0]), key_range[1])
 
     async def write(self, changes: Changes) -> None:
         """Write all of the changes or none."""

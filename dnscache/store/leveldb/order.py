@@ -153,7 +153,7 @@ class Order:
                     pages[_tier(key, value), stamp].append(key)
                     self.entries += keys.is_entry_key(key)
                     on_record(key, value)
-                self._unseen_from = found[-1][0] + b"\0"
+                self._unseen_from = keys.just_after(found[-1][0])
                 yield changes | self._encode(pages)
             self._unseen_from = key_range[1] or _TIER_END * 2000  # Beyond every name.
         yield from self._drop_marks(start)

@@ -98,19 +98,19 @@ class LevelStore:
         start = b""
         while found := self.read((start, None)):
             yield from found
-            start = found[-1][0] + b"\0"
+            start = keys.just_after(found[-1][0])
 
     def read(self, key_range: KeyRange) -> list[tuple[bytes, bytes]]:
         """The first records of the range, written or not. Raises UserError if the disk fails."""
         start, stop = key_range
         while True:
             stored = self.database.read((start, stop))
-            end = stored[-1][0] + b"\0" if stored else stop
+            end = keys.just_after(stored[-1][0]) if stored else stop
             newer = {k: v for k, v in self.unwritten.items() if start <= k and (end is None or k < end)}
             found = sorted((key, value) for key, value in (dict(stored) | newer).items() if value is not None)
             if found or not stored:
                 return found
-            start = stored[-1][0] + b"\0"
+            start = keys.just_after(stored[-1][0])
 
     def clear(self) -> None:
         """From this moment no record is read but the settings, and what is stored after it."""

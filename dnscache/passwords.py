@@ -1,0 +1,53 @@
+"""Keep passwords out of error messages, even if they were typed in the wrong place or the wrong form.
+
+Each function works with what its caller knows: the parser of an address has the one text, the reader
+of a setting has a finished message and the value, and a command has only its arguments and variables.
+"""
+
+import os
+import re
+import sys
+
+from dnscache.errors import printable
+from dnscache.networks import as_ip
+
+# A login, a password parameter, or something other than a port after the colon that follows a word.
+_MAY_HOLD_PASSWORD = re.compile(
+    r"(?i)@|pass\w{0,9}=|(?:^|[/=,\s])(?:[a-z][\w.%-]{0,255})?:(?!//|[0-9a-f]{0,4}:|[0-9]{1,5}(?:$|[/#,\s]))"
+)
+# In socks5://user:password@host, this finds "user:", "password" and "@h".
+_LOGIN = re.compile(r"(?<![^/=,])([^/:=@,]*:)(?!//)(.+)(@.?)", re.DOTALL)
+
+
+def quoted_address(text: str) -> str:
+    """Quote a server's address for an error message, without anything that could be a password."""
+    scheme = match[0] if (match := re.match(r"\w+://", text)) else ""
+    rest = text.removeprefix(scheme)
+    if "@" in rest:
+        rest = "***@" + rest.rpartition("@")[2]
+    elif not rest.startswith("[") and as_ip(rest) is None:
+        # If the @ and the host were left out, a password stands where the port should.
+        rest = re.sub(r":(?![0-9]{1,5}([/#]|$)).+", ":***", rest, flags=re.DOTALL)
+    return repr(scheme + rest)
+
+
+def without_password(message: str, typed: str) -> str:
+    """Take all that a message quotes out of it, if what was typed looks as if it holds a password."""
+    if not _MAY_HOLD_PASSWORD.search(typed):
+        return message
+    return re.sub(r"""(?s)(?<!\w)['"].*['"]""", "'***'", message)
+
+
+def safe_line(message: str) -> str:
+    """The message as one printable line, without any password from the arguments or the variables."""
+    given = (*sys.argv[1:], *(text for name, text in os.environ.items() if name.startswith("DNSCACHE_")))
+    for text in given:
+        if login := _LOGIN.search(text):
+            user, password, host = login.groups()
+            # The message may have escaped the password, or quote only its start or its end. So any run
+            # of its characters is hidden if it follows the user or leads up to the host.
+            run = f"[{re.escape(password + repr(password)[1:-1])}]+"
+            message = re.sub(rf"(?i)(?<!\w)({re.escape(user)}){run}", r"\1***", message)
+            message = re.sub(rf"(?i)(?<![^\s'\"*]){run}(?={re.escape(host)})", "***", message)
+    message = re.sub(r"(?i)(?<=password=)[^\s'\"]+", "***", message)
+    return printable(message)
