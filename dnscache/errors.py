@@ -23,7 +23,7 @@ def needs_extra(extra: str, feature: str) -> Iterator[None]:
 
 
 def _how_to_install(extra: str) -> str:
-    """Name the extra's own packages, since a `dnscache` on PyPI would be a stranger's."""
+    """The command that installs an extra. It names its packages, since `dnscache` on PyPI is not ours."""
     from importlib import metadata
 
     try:

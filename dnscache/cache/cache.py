@@ -40,7 +40,9 @@ def _weight(entry: Entry | None) -> int:
 class Cache:
     """Decides what replaces what, and keeps memory, ready replies and the store in step.
 
-    Questions are in lower case throughout. `on_use` is told the key of each record that clients use.
+    Addresses are stored in one record for each name. Any other answer is a *message*, which refers to
+    RRsets that are stored apart (see `messages.py`). Questions are in lower case throughout. `on_use` is
+    told the key of each record that clients use.
     """
 
     def __init__(
@@ -58,7 +60,7 @@ class Cache:
         self.on_use = on_use
         self._memory: OrderedDict[Question, Entry] = OrderedDict()
         self._bytes = 0
-        self._users: dict[Question, set[Question]] = {}  # The messages in memory that hold an RRset.
+        self._messages_with: dict[Question, set[Question]] = {}  # For each RRset, those in memory.
 
     def get(self, question: Question) -> Entry | None:
         """The entry, however old. This does not count as a use."""
@@ -75,7 +77,7 @@ class Cache:
         if entry is None:
             return None
         if entry.is_unanswered:
-            return entry if self._can_do_without(question, now) else None
+            return entry if self._a_is_enough(question, now) else None
         if self.policy.max_stale is None:
             return entry
         if entry.learned_at > now and not 0 < entry.seen_early_at <= now:
@@ -108,11 +110,11 @@ class Cache:
             return self.get(question) or entry
         if entry.negative:
             entry.is_final |= bool(entry.secure_until)
-            if old and not old.negative and not self._believes(question, old, entry, now):
+            if old and not old.negative and not self._accepts_denial(question, old, entry, now):
                 old.agreed = entry.agreed
                 return old
             if entry.is_final and entry.nxdomain:
-                self._end_other_family(question, old.first_denied_at or now if old else now)
+                self._remove_other_family(question, old.first_denied_at or now if old else now)
             entry.is_final |= old is not None and old.is_final and not entry.is_bare_denial
         if entry.whole and not (entry.signed or self.policy.keep_aliases):
             entry.whole = None
@@ -122,7 +124,7 @@ class Cache:
 
     def note_unanswered(self, question: Question, now: float) -> Entry | None:
         """An AAAA lookup is slow or has failed. If A is known, answer it as empty until more is learned."""
-        if not self._can_do_without(question, now):
+        if not self._a_is_enough(question, now):
             return None
         if (entry := self.servable(question, now)) is None:
             entry = Entry(now, 0, negative=True, is_unanswered=True)
@@ -130,7 +132,7 @@ class Cache:
             self._remember(question, entry)
         return entry
 
-    def disprove(self, question: Question, bogus: Message) -> None:
+    def remove_if_bogus(self, question: Question, bogus: Message) -> None:
         """Remove an entry that was never validated, if its records have now failed validation."""
         entry = self.get(question)
         if entry is not None and entry.anchors != self.policy.anchors:
@@ -175,7 +177,7 @@ class Cache:
         return entry if entry and not entry.negative and now < self.policy.expiry(rrset, entry, now) else None
 
     def record_uses(self, limit: int | None = None) -> None:
-        """Pass on the marks that hits have left, or the first few of them."""
+        """Tell the store which entries have had hits since the last call, up to `limit` of them."""
         for question in self.ready.take_used(limit):
             self.record_use(question)
 
@@ -196,9 +198,9 @@ class Cache:
             yield from map(keys.rrset_key, entry.rrsets)
 
     def claim_use(self, key: bytes) -> bool:
-        """Whether a hit has left a mark for this record. That saves the record from eviction once."""
+        """Whether the record has had a hit that the store has not been told of. If so, it is told now."""
         questions = keys.questions_at(key)
-        users = (user for question in questions for user in self._users.get(question, ()))
+        users = (user for question in questions for user in self._messages_with.get(question, ()))
         marked = [question for question in (*questions, *users) if self.ready.claim_use(question)]
         for question in marked:
             self.record_use(question)
@@ -208,7 +210,7 @@ class Cache:
         """The store has changed under this key, so memory must not answer for it."""
         for question in keys.questions_at(key):
             self._drop(question)
-            self._drop_users(question)
+            self._drop_messages_with(question)
 
     def drop_matching(self, matches: Callable[[bytes], bool]) -> None:
         """Drop from memory every entry that mentions a name that matches."""
@@ -221,19 +223,19 @@ class Cache:
     def drop_all(self) -> None:
         """Empty memory. The store stays as it is."""
         self._memory.clear()
-        self._users.clear()
+        self._messages_with.clear()
         self.ready.forget_all()
         self._bytes = 0
 
-    def _can_do_without(self, aaaa: Question, now: float) -> bool:
+    def _a_is_enough(self, aaaa: Question, now: float) -> bool:
         """Whether the A answer is enough for a program: it has addresses, or is NXDOMAIN."""
         entry = self.servable(record.other_family(aaaa), now)
         return entry is not None and (not entry.negative or entry.nxdomain)
 
-    def _believes(self, question: Question, addresses: Entry, denial: Entry, now: float) -> bool:
+    def _accepts_denial(self, question: Question, addresses: Entry, denial: Entry, now: float) -> bool:
         """Count a denial of known addresses, and say whether it is now to replace them."""
         if denial.anchors and denial.anchors != addresses.anchors and not denial.is_bare_denial:
-            denial.is_final = True  # Addresses that were never validated have no claim against it.
+            denial.is_final = True  # A validated denial replaces unvalidated addresses at once.
         if denial.is_final or denial.is_bare_denial:
             return denial.is_final
         is_first = not addresses.denials or addresses.first_denied_at > now
@@ -249,14 +251,14 @@ class Cache:
             self._write_addresses(question, addresses)
         return denial.is_final
 
-    def _end_other_family(self, question: Question, gone_since: float) -> None:
+    def _remove_other_family(self, question: Question, gone_since: float) -> None:
         """A name that does not exist has no addresses of the other family either."""
         other = self.get(sibling := record.other_family(question))
         if other is not None and not other.negative and other.learned_at <= gone_since:
             self.remove(sibling)
 
     def _note_future_stamp(self, question: Question, entry: Entry, now: float) -> None:
-        """The entry's age is unknown, so --max-stale counts from now, across restarts too."""
+        """Store when an entry from the future was first seen, since --max-stale must count from some time."""
         entry.seen_early_at = int(now)
         if keys.is_address(question):
             self._write_addresses(question, entry)
@@ -265,10 +267,12 @@ class Cache:
             self.store.put(key, record.encode_entry(message))
 
     def _trim(self) -> None:
+        """Drop the longest unused entries until memory is within its bounds."""
         while len(self._memory) > self.capacity or self._bytes > MEMORY_BYTES:
             oldest, entry = next(iter(self._memory.items()))
             if not entry.rrsets or list(entry.rrsets) == [oldest]:
-                self._drop_entry(oldest)  # Its ready replies stay, since any change to it is under its name.
+                # It depends on no other name, so its ready replies can stay until this name changes.
+                self._drop_entry(oldest)
             elif self.ready.claim_use(oldest):
                 self.record_use(oldest)
             else:
@@ -288,19 +292,19 @@ class Cache:
 
     def _offer(self, rrset: Question, entry: Entry, now: float) -> None:
         if messages.offer(self.store, self.policy, rrset, entry, now):
-            self._drop_users(rrset)
+            self._drop_messages_with(rrset)
 
     def _remember(self, question: Question, entry: Entry) -> None:
         self._bytes += _weight(entry) - _weight(self._memory.get(question))
         self._memory[question] = entry
         self._memory.move_to_end(question)
         for rrset in entry.rrsets:
-            self._users.setdefault(rrset, set()).add(question)
+            self._messages_with.setdefault(rrset, set()).add(question)
         self._trim()
 
-    def _drop_users(self, rrset: Question) -> None:
+    def _drop_messages_with(self, rrset: Question) -> None:
         self.ready.discard(rrset.name)
-        for question in list(self._users.get(rrset, ())):
+        for question in list(self._messages_with.get(rrset, ())):
             self._drop(question)
 
     def _drop(self, question: Question) -> None:
@@ -311,6 +315,6 @@ class Cache:
         if (entry := self._memory.pop(question, None)) is not None:
             self._bytes -= _weight(entry)
             for rrset in entry.rrsets:
-                self._users[rrset].discard(question)
-                if not self._users[rrset]:
-                    del self._users[rrset]
+                self._messages_with[rrset].discard(question)
+                if not self._messages_with[rrset]:
+                    del self._messages_with[rrset]

@@ -14,7 +14,7 @@ from dnscache.wire.message import Question, Record
 LEARNED, KEPT, SKIPPED = "learned", "kept", "skipped"
 
 
-class Kept(NamedTuple):
+class OriginalEntry(NamedTuple):
     """An entry of a packet cache, held as it came so that the next export has it."""
 
     text: str
@@ -22,7 +22,7 @@ class Kept(NamedTuple):
     digest: bytes = b""  # A hash of the text, which is its key in the store.
 
     @classmethod
-    def decode(cls, value: bytes) -> "Kept | None":
+    def decode(cls, value: bytes) -> "OriginalEntry | None":
         """Read the record that `_keep` wrote. None if it has another shape."""
         fields = record.decode_map(value)
         text, names = fields.get("json"), fields.get("names")
@@ -34,9 +34,9 @@ class ImportedEntry(NamedTuple):
 
     question: Question | None = None
     answer: Entry | None = None
-    original: Kept | None = None
+    original: OriginalEntry | None = None
     # Learn the answer if the daemon caches its type, and keep the original text if it does not.
-    is_either_or: bool = False
+    keeps_text_unless_cached: bool = False
     is_expired: bool = False
 
     def to_plain(self) -> tuple[object, ...]:
@@ -50,7 +50,7 @@ class ImportedEntry(NamedTuple):
         return question and tuple(question), answer, original and tuple(original), *switches
 
     @classmethod
-    def revive(cls, plain: Sequence[Any]) -> "ImportedEntry":
+    def from_plain(cls, plain: Sequence[Any]) -> "ImportedEntry":
         """The reverse of `to_plain`. Trust is left out, so that a file never outranks the upstream."""
         question, answer, original, *switches = plain
         entry = None
@@ -60,20 +60,22 @@ class ImportedEntry(NamedTuple):
             entry = Entry(
                 learned_at, ttl, answers, authority, negative, nxdomain, signed, upstream_ad=upstream_ad
             )
-        return cls(question and Question(*question), entry, original and Kept(*original), *switches)
+        return cls(question and Question(*question), entry, original and OriginalEntry(*original), *switches)
 
 
 def apply_all(cache: Cache, batch: Sequence[Sequence[Any]], overwrite: bool, now: float) -> Counter[str]:
     """Learn a batch of entries in their plain form, and count what became of them."""
     return Counter(
-        outcome for fields in batch for outcome in _apply(cache, ImportedEntry.revive(fields), overwrite, now)
+        outcome
+        for fields in batch
+        for outcome in _apply(cache, ImportedEntry.from_plain(fields), overwrite, now)
     )
 
 
 def _apply(cache: Cache, imported: ImportedEntry, overwrite: bool, now: float) -> list[str]:
     """What became of it: learned, kept, both, or skipped."""
-    question, entry, original, is_either_or, is_expired = imported
-    if question and is_either_or:
+    question, entry, original, keeps_text_unless_cached, is_expired = imported
+    if question and keeps_text_unless_cached:
         entry, original = (entry, None) if cache.policy.caches(question) else (None, original)
     if question and entry and not cache.policy.may_store(question, entry):
         return [SKIPPED]
@@ -88,6 +90,7 @@ def _apply(cache: Cache, imported: ImportedEntry, overwrite: bool, now: float) -
 def _learn(
     cache: Cache, question: Question, new: Entry, overwrite: bool, is_expired: bool, now: float
 ) -> bool:
+    """Store an imported answer, unless what is known already must stay. Says whether it was stored."""
     entry = cache.policy.without_private(question, new)
     if entry.negative != new.negative:
         return False
@@ -102,7 +105,8 @@ def _learn(
     return True
 
 
-def _keep(cache: Cache, original: Kept) -> bool:
+def _keep(cache: Cache, original: OriginalEntry) -> bool:
+    """Store an entry's own text for the next export. Says whether it was new and allowed."""
     if not all(cache.policy.may_store_name(name) for name in original.names):
         return False
     key = keys.KEPT + original.digest

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 from dnscache.cache import messages
 from dnscache.cache.extract import group
-from dnscache.cache.imported import Kept
+from dnscache.cache.imported import OriginalEntry
 from dnscache.cache.policy import Policy
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry
@@ -66,9 +66,9 @@ def everything(source: Readable, policy: Policy) -> Iterator[Item]:
             yield Item(SHARED if is_served else RRSET, key, rrset, entry)
 
 
-def kept(source: Readable) -> Iterator[Kept]:
+def kept(source: Readable) -> Iterator[OriginalEntry]:
     """The entries of imported packet caches that are held only for the next export."""
-    return filter(None, (Kept.decode(value) for _, value in source.scan(keys.KEPT_RANGE)))
+    return filter(None, (OriginalEntry.decode(value) for _, value in source.scan(keys.KEPT_RANGE)))
 
 
 def _answer_items(source: Readable, policy: Policy) -> Iterator[Item]:

@@ -17,8 +17,8 @@ _RECORD_OVERHEAD = 12
 _MAX_NODE_SIZE = codes.MAX_MESSAGE_SIZE - 1024  # Leaves room for the header, the question and EDNS.
 
 # The type, TTL and data of each record of a name. The name is left out so that names can share a node.
-_Entry = tuple[int, int, bytes]
-_Node = tuple[_Entry, ...]
+_NodeRecord = tuple[int, int, bytes]
+_Node = tuple[_NodeRecord, ...]
 _BLOCKED: _Node = ((codes.A, DEFAULT_TTL, bytes(4)),)
 _NO_ADDRESS = {*_BLOCKED, (codes.AAAA, DEFAULT_TTL, bytes(16))}
 
@@ -64,7 +64,7 @@ class LocalAnswer(NamedTuple):
 
 
 class LocalData:
-    """Made by LocalDataBuilder, and never changed. Names in questions must be in lower case."""
+    """The records of all hosts and zone files. It never changes. Questions must be in lower case."""
 
     def __init__(self, classes: Mapping[int, dict[bytes, _Node]], rules: BlockRules) -> None:
         self._size = sum(map(len, classes.values())) + len(rules)
@@ -118,6 +118,7 @@ class LocalDataBuilder:
 
 @lru_cache(maxsize=256)  # Gives all the names of a block list the same node.
 def _extended(node: _Node, kind: int, ttl: int, data: bytes) -> _Node:
+    """The node with one more record. Raises ValueError if that conflicts with those that it has."""
     size = _RECORD_OVERHEAD + len(data)
     entries = []
     for entry in node:

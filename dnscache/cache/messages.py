@@ -98,7 +98,7 @@ def offer(store: Store, policy: Policy, rrset: Question, new: Entry, now: float)
 
 
 def split(question: Question, entry: Entry, rrsets: RRsets, secure: SecureRRsets) -> dict[Question, Entry]:
-    """An entry for each RRset of an answer. One can be secure although the whole answer is not."""
+    """An entry for each RRset of an answer. An RRset can be secure although the whole answer is not."""
     parts = {}
     for rrset, records in rrsets.items():
         # AA vouches for the asked name alone, not for where its aliases lead.

@@ -8,7 +8,7 @@ from dnscache.wire import names
 
 
 class Patterns:
-    """Exact names, or names with `*` for any run of characters. Raises ValueError."""
+    """Matches names against a list in which `*` stands for any run of characters. Raises ValueError."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
         self.texts = [names.to_text(names.from_text(pattern).lower()) for pattern in patterns]

@@ -31,14 +31,16 @@ class Policy:
     no_cache_suffixes: tuple[bytes, ...] = ()
     no_cache_networks: tuple[str, ...] = ()
     deny_private: bool = False
-    private_suffixes: tuple[bytes, ...] = ()  # The suffixes that have a route.
+    private_suffixes: tuple[
+        bytes, ...
+    ] = ()  # The suffixes that have a route. The name of this field is stored.
     is_shared: bool = False
     gone_after: float = 86400
     keep_aliases: bool = False
     anchors: int = 0  # With --dnssec, the fingerprint of today's trust anchors.
 
     def encode(self) -> bytes:
-        """The daemon stores it, so that commands judge as it would even when it is not running."""
+        """The policy as CBOR. The daemon stores it, so that commands follow it when the daemon is stopped."""
         return cbor2.dumps(asdict(self))
 
     @classmethod
@@ -71,7 +73,7 @@ class Policy:
         return all(self.may_store_name(name) for name in names_in(entry.answers))
 
     def for_storage(self, entry: Entry) -> Entry:
-        """Addresses as they may leave memory: without an alias or a zone whose name must not be kept."""
+        """An address entry as it may be stored or shared, without aliases or SOA that --no-cache covers."""
         if entry.whole is None and not entry.authority:
             return entry
         whole = entry.whole or entry
@@ -148,13 +150,13 @@ class Policy:
         expiry = entry.learned_at + self.lifetime(question, entry)
         return min(expiry, entry.secure_until) if entry.secure_until else expiry
 
-    def last_use(self, expiry: float) -> float:
-        """An entry that expires then is not served from this time on."""
+    def served_until(self, expiry: float) -> float:
+        """Until when an entry with this expiry may be served stale."""
         return math.inf if self.max_stale is None else expiry + self.max_stale
 
     def may_serve(self, question: Question, entry: Entry, now: float) -> bool:
         """Whether the entry is fresh, or stale within --max-stale."""
-        return now < self.last_use(self.expiry(question, entry, now))
+        return now < self.served_until(self.expiry(question, entry, now))
 
     @cached_property
     def _no_cache_suffixes(self) -> tuple[bytes, ...]:
@@ -166,12 +168,13 @@ class Policy:
 
 
 def can_cache(question: Question) -> bool:
-    """Whether the answer is an RRset. That for RRSIG is not: signatures are kept with what they sign."""
+    """Whether the answer could be cached. That for RRSIG cannot: signatures are kept with what they sign."""
     is_data = codes.is_data_type(question.type) and question.type != codes.RRSIG
     return is_data and question.cls not in codes.QUERY_ONLY_CLASSES
 
 
 def _reversed_address(name: bytes) -> bytes | None:
+    """The packed address that a name under in-addr.arpa or ip6.arpa stands for, if it is a whole one."""
     digits = names.labels(name)[-3::-1]
     try:
         if name.endswith(b"\x07in-addr\x04arpa\0") and len(digits) == 4:

@@ -83,7 +83,7 @@ def _keygen(options: argparse.Namespace) -> int:
 
 
 def _sign(options: argparse.Namespace) -> int:
-    from dnscache.dnssec.zones import sign_file
+    from dnscache.dnssec.file_operations import sign_file
 
     rrsets = sign_file(options.file, options.origin, options.keys, options.inception, options.expiration)
     for rrset in rrsets:
@@ -92,7 +92,7 @@ def _sign(options: argparse.Namespace) -> int:
 
 
 def _verify(options: argparse.Namespace) -> int:
-    from dnscache.dnssec.zones import verify_file
+    from dnscache.dnssec.file_operations import verify_file
 
     findings = verify_file(options.file, options.origin, options.key, options.at)
     for finding in findings:
@@ -101,7 +101,7 @@ def _verify(options: argparse.Namespace) -> int:
 
 
 def _ds(options: argparse.Namespace) -> int:
-    from dnscache.dnssec.zones import ds_for_file
+    from dnscache.dnssec.file_operations import ds_for_file
 
     for rrset in ds_for_file(options.file, options.origin, options.digest, options.ksk):
         for ds in rrset:

@@ -31,7 +31,9 @@ log = logging.getLogger("dnscache")
 
 ANSWERED, NO_REPLY, NEGATIVE, SERVER_ERROR = 0, 9, 3, 4
 
-_SHARED_FLAGS = ("proxy", "bootstrap", "ca_file", "timeout", "events", "wait_duplicates")
+_INHERITED = ("proxy", "bootstrap", "ca_file")  # From the daemon's variables.
+_SHARED_FLAGS = (*_INHERITED, "timeout", "events", "wait_duplicates")
+_OWN_HELP = {"wait_duplicates": "print every response that comes within this time"}
 # Never the system's resolver: nobody named it to us.
 _DEFAULT_UPSTREAM = "127.0.0.1:5053"
 _EPILOG = f"""\
@@ -94,9 +96,7 @@ def make_parser() -> Parser:
         "--json", action="store_true", help="print a JSON object a line, one for each response"
     )
     for name in _SHARED_FLAGS:
-        sources.add_flag(
-            parser, name, "print every response that comes within this time" * (name == "wait_duplicates")
-        )
+        sources.add_flag(parser, name, _OWN_HELP.get(name))
     return parser
 
 
@@ -110,9 +110,7 @@ def run(arguments: list[str]) -> int:
         parser.error(str(error))
     # A proxy that the environment sets for the daemon must hold here too.
     inherited = {
-        name: value
-        for name, value in sources.from_environment(os.environ).items()
-        if name in _SHARED_FLAGS[:3]
+        name: value for name, value in sources.from_environment(os.environ).items() if name in _INHERITED
     }
     settings = Settings(upstream=upstream, **inherited | sources.from_flags(flags, _SHARED_FLAGS))
     responses = asyncio.run(_ask(settings, question, flags.dnssec))
@@ -126,7 +124,7 @@ def _parse_words(words: list[str]) -> tuple[Question, tuple[Endpoint, ...]]:
     rest = [word for word in words if not word.startswith("@")]
     if not 1 <= len(rest) <= 3:
         raise ValueError("give one name, and after it a type if it is not A")
-    name, kind, cls = *rest, *("", "A", "IN")[len(rest) :]
+    name, kind, cls = *rest, *("A", "IN")[len(rest) - 1 :]  # The defaults fill in what is left out.
     if (ip := as_ip(name)) and (len(rest) == 1 or kind.upper() == "PTR"):
         name, kind = ip.reverse_pointer, "PTR"
     # Any valid name may be asked about, but a URL is a mistake, and may hold a password.
@@ -151,7 +149,7 @@ async def _ask(settings: Settings, question: Question, wants_signatures: bool) -
         )
         stopwatch = _Stopwatch(events)
         upstreams = cleanup.enter_context(contextlib.closing(Upstreams(options, stats, stopwatch)))
-        pool = _who_may_see(question.name.lower(), upstreams.pool(settings.upstream))
+        pool = _pool_for(question.name.lower(), upstreams.pool(settings.upstream))
         opt = pack_edns(Edns(codes.EDNS_UDP_SIZE, codes.DO * wants_signatures))
         style = LookupStyle(codes.RD | codes.AD, opt, settings.wait_duplicates)
         replies = await ask(pool, question, style, settings.timeout)
@@ -165,7 +163,7 @@ async def _ask(settings: Settings, question: Question, wants_signatures: bool) -
     return [stopwatch.describe(reply.packet, reply.message) for reply in replies if reply.message]
 
 
-def _who_may_see(name: bytes, everyone: Pool) -> Pool:
+def _pool_for(name: bytes, everyone: Pool) -> Pool:
     pool = everyone.local_only() if names.is_under(name, names.ONION) else everyone
     if pool is None:
         raise UserError("an onion name may only be sent to Tor: name its DNSPort, like @127.0.0.1:9053")

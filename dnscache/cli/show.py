@@ -15,7 +15,7 @@ from dnscache.cache.patterns import Patterns
 from dnscache.cache.policy import Policy
 from dnscache.cli.database import DatabaseParser
 from dnscache.cli.output import Progress
-from dnscache.control.client import Database, open_database
+from dnscache.control.client import AdminClient, open_database
 from dnscache.errors import printable
 from dnscache.formats.records import data_to_text
 from dnscache.formats.spool import Spool
@@ -77,7 +77,7 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
-def _read_rows(database: Database, entries: Counter[str]) -> Iterator[tuple[Sequence[bytes], Row]]:
+def _read_rows(database: AdminClient, entries: Counter[str]) -> Iterator[tuple[Sequence[bytes], Row]]:
     """Each row, after the names that select it, its own first. Counts the entries by their sort."""
     policy, last_key = database.policy(), None
     for kind, key, question, entry in listing.everything(database, policy):

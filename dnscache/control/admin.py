@@ -38,7 +38,7 @@ class Admin:
         self._clock = clock
         self._writer = Writer(store, cache, clock)
         self._rewriting = asyncio.Lock()
-        self._counted: int | None = None  # The entries of a database that is looked at before its survey.
+        self._counted: int | None = None  # The number of entries, while a survey has yet to count them.
 
     def report(self) -> dict[str, Any]:
         """The figures that `stats` prints."""
@@ -47,16 +47,16 @@ class Admin:
 
     async def status(self) -> dict[str, Any]:
         """The report, once the count is up to date."""
-        await self._look(lambda: None)
+        await self._read_despite_damage(lambda: None)
         return self.report()
 
     async def get(self, key: bytes) -> bytes | None:
-        """One record."""
+        """The value under this key, if there is one."""
         return self._store.get(key)
 
     async def scan(self, start: bytes, stop: bytes | None) -> list[tuple[bytes, bytes]]:
         """The first few records of the range."""
-        return await self._look(lambda: self._store.read((start, stop)))
+        return await self._read_despite_damage(lambda: self._store.read((start, stop)))
 
     async def learn(self, batch: Sequence[Sequence[Any]], overwrite: bool) -> dict[str, int]:
         """Take in a batch of a file's entries, and count what became of them. `save` must follow the last."""
@@ -93,7 +93,7 @@ class Admin:
         self._cache.capacity = memory_for(max_entries)
         return self.report() | {"evicted": self._writer.evictions - evictions}
 
-    async def _look(self, read: Callable[[], _T]) -> _T:
+    async def _read_despite_damage(self, read: Callable[[], _T]) -> _T:
         """Read, and if that comes upon damage, read again after the repair."""
         try:
             await self._catch_up()
@@ -104,12 +104,12 @@ class Admin:
             return read()
 
     async def _catch_up(self) -> None:
-        """Count and respell what another program wrote, in memory alone."""
+        """Count the records that another program wrote, and normalize their keys, in memory alone."""
         if self._writer.order.needs_survey and self._counted is None:
             for key_range in keys.ADDRESS_RANGES:
                 for found in self._store.database.slices(key_range):
                     for key, value in found:
-                        self._store.respell(key, value)
+                        self._store.normalize_key(key, value)
             self._counted = sum(keys.is_entry_key(key) for key, _ in self._store.items())
 
     async def _settle(self) -> None:
@@ -137,12 +137,12 @@ class Admin:
 
     async def _finish_flush(self, work: Callable[[], Awaitable[int]], removed: int) -> dict[str, Any]:
         while True:
-            clearings = self._store.clearings
+            clear_count = self._store.clear_count
             try:
                 removed += await self._despite_damage(work)
                 break
             except UserError:
-                if self._store.clearings == clearings:
+                if self._store.clear_count == clear_count:
                     raise
                 work = self._erase  # A flush of everything has overtaken this one.
         return {
@@ -157,7 +157,7 @@ class Admin:
             await self._writer.save()
         except UserError:
             # The old files are gone by now, even if there is no room for new ones.
-            if database.state is State.CONDEMNED or not (database.error and is_out_of_space(database.error)):
+            if database.state is State.ERASING or not (database.error and is_out_of_space(database.error)):
                 raise
         return 0
 

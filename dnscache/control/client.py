@@ -28,7 +28,7 @@ _WAIT_FOR_LOCK = 5.0  # A daemon may be starting or stopping, or another command
 _WAIT_FOR_HEALTH = 5.0
 
 
-class Database:
+class AdminClient:
     """A command's side of the connection to an `Admin`."""
 
     def __init__(self, connection: socket.socket) -> None:
@@ -54,7 +54,7 @@ class Database:
         return response["result"]
 
     def get(self, key: bytes) -> bytes | None:
-        """One record."""
+        """The value under this key, if there is one."""
         value: bytes | None = self.call("get", key)
         return value
 
@@ -80,7 +80,7 @@ class Database:
 
 
 @contextlib.contextmanager
-def open_database(path: str, *, create: bool = False, needs_daemon: bool = False) -> Iterator[Database]:
+def open_database(path: str, *, create: bool = False, needs_daemon: bool = False) -> Iterator[AdminClient]:
     """Reach the database in this folder. With `needs_daemon`, fail unless a daemon answers promptly."""
     if not contents.is_database(path):
         if not create:
@@ -88,7 +88,7 @@ def open_database(path: str, *, create: bool = False, needs_daemon: bool = False
         folder.create(path)
     try:
         with _reach(path, needs_daemon) as connection:
-            yield (database := Database(connection))
+            yield (database := AdminClient(connection))
             if database.has_learned:
                 database.call("save")
     except (TimeoutError, BlockingIOError):
@@ -123,7 +123,7 @@ def _interrupt_afterwards() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _child(locked: Folder) -> Iterator[socket.socket]:
-    """A process of its own can become the folder's owner, so root leaves no file behind."""
+    """Serve the database from a child process. It becomes the folder's owner, so root leaves no files."""
     ours, theirs = socket.socketpair()
     with _interrupt_afterwards():  # The child never returns from here, so Ctrl-C never reaches it.
         child = os.fork()

@@ -10,7 +10,7 @@ from dns.rdtypes.ANY.DS import DS
 
 from dnscache.dnssec import crypto
 from dnscache.dnssec.keys import DnssecError
-from dnscache.dnssec.zonefile import Entry, read_entries
+from dnscache.dnssec.zonefile import FileRecord, read_records
 
 # By the zone's name in lower-case wire form. A DNSKEY anchor is kept as its digest.
 Anchors = Mapping[bytes, Sequence[DS]]
@@ -25,10 +25,12 @@ def load_anchors(path: str | None) -> Anchors:
     """The DS and DNSKEY records of a zone-format file, or with no file those of the root."""
     if path is None:
         root = dns.name.root
-        entries = [Entry("built in", root, 0, dns.rdata.from_text("IN", "DS", ds)) for ds in _ROOT_ANCHORS]
+        entries = [
+            FileRecord("built in", root, 0, dns.rdata.from_text("IN", "DS", ds)) for ds in _ROOT_ANCHORS
+        ]
     else:
         # Saved output of dig has signatures between the keys.
-        entries = [e for e in read_entries(path, dns.name.root) if e.data.rdtype != dns.rdatatype.RRSIG]
+        entries = [e for e in read_records(path, dns.name.root) if e.data.rdtype != dns.rdatatype.RRSIG]
     if not entries:
         raise DnssecError(f"{path} holds no trust anchor: it needs a DS or DNSKEY record")
     anchors: dict[bytes, list[DS]] = {}
@@ -45,7 +47,7 @@ def load_anchors(path: str | None) -> Anchors:
     return anchors
 
 
-def _to_ds(entry: Entry) -> DS | None:
+def _to_ds(entry: FileRecord) -> DS | None:
     if isinstance(entry.data, DS):
         return entry.data if crypto.is_supported(entry.data) else None
     if isinstance(entry.data, DNSKEY):

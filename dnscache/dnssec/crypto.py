@@ -54,7 +54,7 @@ def is_supported(ds: DS) -> bool:
 
 
 def is_usable(key: DNSKEY) -> bool:
-    """A zone key in good standing, and not one of the outsize RSA keys that take long to check."""
+    """Whether it is a zone key that is not revoked, of an algorithm and a size that we check."""
     if key.flags & (Flag.ZONE | Flag.REVOKE) != Flag.ZONE or key.protocol != 3 or not key.key:
         return False
     if key.algorithm in RSA_ALGORITHMS and not 0 < key.key[0] <= _MAX_RSA_EXPONENT_SIZE:

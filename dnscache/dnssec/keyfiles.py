@@ -14,7 +14,7 @@ from dns.rdtypes.dnskeybase import Flag
 
 from dnscache.dnssec import crypto
 from dnscache.dnssec.keys import ALGORITHMS, DnssecError, SigningKey
-from dnscache.dnssec.zonefile import read_entries
+from dnscache.dnssec.zonefile import read_records
 from dnscache.errors import UserError
 from dnscache.textfile import read_text
 
@@ -98,7 +98,7 @@ def _private_text(key: SigningKey) -> str:
 
 
 def _read_public(path: str) -> tuple[dns.name.Name, DNSKEY]:
-    entries = read_entries(path, dns.name.root)
+    entries = read_records(path, dns.name.root)
     if len(entries) != 1 or not isinstance(dnskey := entries[0].data, DNSKEY):
         raise DnssecError(f"{path}: a key file must hold one DNSKEY record and nothing else")
     if dnskey.algorithm not in _ALGORITHM_NAMES:

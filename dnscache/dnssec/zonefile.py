@@ -16,7 +16,7 @@ from dnscache.formats.zone import read_zone
 from dnscache.wire.codes import IN, class_name, type_name
 
 
-class Entry(NamedTuple):
+class FileRecord(NamedTuple):
     """One record, and where it stands."""
 
     place: str  # FILE:LINE
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
     data: dns.rdata.Rdata
 
 
-def read_entries(path: str, origin: dns.name.Name | None = None) -> list[Entry]:
+def read_records(path: str, origin: dns.name.Name | None = None) -> list[FileRecord]:
     """Read a file whose records are all in class IN. Raises DnssecError."""
     entries = []
     try:
@@ -38,13 +38,13 @@ def read_entries(path: str, origin: dns.name.Name | None = None) -> list[Entry]:
                 rdata = to_rdata(kind, data.lower() if kind in LOOKALIKES else data)
             except dns.exception.DNSException as error:
                 raise UserError(f"{place}: bad {type_name(kind)} data: {error}") from None
-            entries.append(Entry(place, to_name(name), ttl, rdata))
+            entries.append(FileRecord(place, to_name(name), ttl, rdata))
     except UserError as error:
         raise DnssecError(str(error)) from error
     return entries
 
 
-def group(entries: Iterable[Entry]) -> list[dns.rrset.RRset]:
+def group(entries: Iterable[FileRecord]) -> list[dns.rrset.RRset]:
     """Return RRsets in the order of the file. Each gets the lowest TTL of its records."""
     rrsets: dict[tuple[dns.name.Name, int, int], dns.rrset.RRset] = {}
     for place, name, ttl, data in entries:

@@ -31,7 +31,7 @@ def read_entries(
     max_size: int = DEFAULT_MAX_SIZE,
     on_read: Callable[[int], None] = lambda size: None,
 ) -> SortedSpool:
-    """Return all entries as plain values for `ImportedEntry.revive`. Raises UserError, naming the file."""
+    """Return all entries, for `ImportedEntry.from_plain`. Raises UserError, naming the file."""
     try:
         chunks = read_chunks(file, max_size, on_read)
         head = next(chunks)

@@ -74,7 +74,7 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
         if record.type == SOA:
             apex = record.name.lower()
         elif b"rpz" in apex and record.type in (A, AAAA, CNAME):
-            rewrite_votes += _vote(record.name.lower(), apex)
+            rewrite_votes += _policy_zone_vote(record.name.lower(), apex)
     # A policy zone that only rewrites addresses has no action to know it by.
     if rewrite_votes > 0:
         raise UserError(f"{path}: the file seems to be {guess.RPZ}")
@@ -85,7 +85,7 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
         log.warning(message, place, names.to_text(name), others, _GIVE_ORIGIN)
 
 
-def _vote(name: bytes, apex: bytes) -> int:
+def _policy_zone_vote(name: bytes, apex: bytes) -> int:
     """Return 1 for a name like example.com.APEX, as in a policy zone, -1 for one like www.APEX, else 0."""
     depth = len(names.labels(name)) - len(names.labels(apex)) if name.endswith(apex) else 0
     return 0 if depth == 0 else -1 if depth == 1 else 1

@@ -188,7 +188,7 @@ class _ZoneFile:
         self._defaults.owner = owner
 
     def _has_owner(self, first_word: str) -> bool:
-        """An indented line continues the name before it, unless it was pasted with a margin."""
+        """Whether the line starts with a name. An indented one does not, unless pasted with a margin."""
         if not self._line[0].isspace() or first_word.endswith("."):
             return True
         return self._defaults.owner is None and not _is_heading(first_word)

@@ -16,11 +16,12 @@ from dnscache.wire.scan import read_name
 
 DEFAULT_MEMORY = 48 << 20
 _OPT_SIZE = 11
-_MAX_FORMS = 16  # Of one name: types, flags and sizes.
+_MAX_FORMS = 16  # The replies for one name, which differ in the type, flags or size asked for.
+# The four counts of a header with one question, without and with EDNS.
 _ONE_QUESTION = (b"\0\1\0\0\0\0\0\0", b"\0\1\0\0\0\0\0\1")
 _TYPE_AND_CLASS = struct.Struct("!HH")
 _RECORD_HEAD = struct.Struct("!HHIH")
-_NO_RUN = AddressRun()
+_NO_ADDRESS_RUN = AddressRun()
 
 # Uses are reported in steps: small ones while queries come, so that hits stay cheap, and then larger ones.
 _STEP_SECONDS = 0.05
@@ -53,8 +54,9 @@ def key_for(packet: bytes) -> tuple[bytes, int] | None:
 class ReadyReplies:
     """The ready replies within a limit of memory, and the marks that say which questions were asked.
 
-    A hit only leaves a mark, which the cache collects later. A mark is never lost: when its reply goes,
-    or when it never had one, it is kept as a loose mark. All names are in lower case.
+    Telling the store of each hit would be slow, so a hit only marks its reply, and the cache collects
+    the marks later. When a marked reply is removed, or a question was answered without one, the
+    question itself is kept as a *loose mark*. All names are in lower case.
     """
 
     def __init__(self, new_table: Callable[[], Table] = Table, max_bytes: int = DEFAULT_MEMORY) -> None:
@@ -177,7 +179,7 @@ def _address_run(reply: bytes, question: Question) -> AddressRun:
     """Find the addresses that answer the question, if there are several. Aliases may come before them."""
     answers, size = reply[6] << 8 | reply[7], ADDRESS_SIZES.get(question.type)
     if answers < 2 or size is None or question.cls != IN:
-        return _NO_RUN
+        return _NO_ADDRESS_RUN
     offset = HEADER_SIZE + len(question.name) + _TYPE_AND_CLASS.size
     starts = []
     for _ in range(answers):
@@ -188,5 +190,5 @@ def _address_run(reply: bytes, question: Question) -> AddressRun:
             starts.append(offset)
         offset += length
     if len(starts) < 2 or starts[-1] - starts[0] != (len(starts) - 1) * (BEFORE_ADDRESS + size):
-        return _NO_RUN
+        return _NO_ADDRESS_RUN
     return AddressRun(starts[0], len(starts), size)

@@ -78,7 +78,7 @@ class Table:
 
     def __init__(self) -> None:
         self.replies: dict[bytes, HeldReply] = {}
-        self.generations = [0, 0]  # Of fresh and of stale replies. Older ones are retired.
+        self.generations = [0, 0]  # For fresh and for stale replies. One with an older number is not sent.
         self._queues: tuple[OrderedDict[bytes, None], ...] = (OrderedDict(), OrderedDict())
         self._keys: dict[bytes, list[bytes]] = {}
         self._size = 0

@@ -32,7 +32,7 @@ class AaaaWait:
         self._timer = asyncio.get_running_loop().call_later(fair_wait, self._stop_waiting)
 
     def on_result(self, result: Result) -> None:
-        """Take the lookup's result."""
+        """Pass a real answer on to the client, and after a failure see whether an empty one will do."""
         is_relayed = result.packet and result.message and result.message.rcode in (NOERROR, NXDOMAIN)
         if result.entry or is_relayed or result.is_bogus:  # A forgery must not pass for a missing address.
             self._answer(result)
@@ -41,18 +41,20 @@ class AaaaWait:
             self._stop_waiting()
 
     def _stop_waiting(self) -> None:
-        if self._waiter is None or self._stand_in():
+        """The AAAA lookup is slow or has failed. Answer as empty if A is known, or else wait for A."""
+        if self._waiter is None or self._answer_as_empty():
             return
         if a_lookup := self._fetcher.pending.by_key.get(other_family(self._question)):
-            a_lookup.join(self._client, self._after_a)
+            a_lookup.join(self._client, self._on_a_result)
         elif self._failure:
             self._answer(self._failure)
 
-    def _after_a(self, _: Result) -> None:
-        if self._waiter and not self._stand_in() and self._failure:
+    def _on_a_result(self, _: Result) -> None:
+        if self._waiter and not self._answer_as_empty() and self._failure:
             self._answer(self._failure)
 
-    def _stand_in(self) -> bool:
+    def _answer_as_empty(self) -> bool:
+        """Answer the client from what is known about A. Says whether that was enough."""
         cache = self._fetcher.cache
         try:
             a_entry = cache.get(other_family(self._question))

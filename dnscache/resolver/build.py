@@ -9,11 +9,11 @@ from dnscache.cache.local import LocalData
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.fetcher import Fetcher
 from dnscache.resolver.local_answers import LocalAnswers
-from dnscache.resolver.pending import Pending
+from dnscache.resolver.pending import PendingJobs
 from dnscache.resolver.refusals import remember_refusals
 from dnscache.resolver.relay import Relay
-from dnscache.resolver.sharing import SharedStore, Sharing
-from dnscache.resolver.validating import Validating
+from dnscache.resolver.sharing import SharedCache, SharedStore
+from dnscache.resolver.validating import ReplyChecker
 from dnscache.stats import Stats
 from dnscache.upstream.lookup import LookupStyle
 from dnscache.upstream.router import Router
@@ -49,19 +49,19 @@ def build_dispatcher(
 ) -> Dispatcher:
     """A resolver over this cache and these servers. Nothing is sent until it is given a query."""
     style = LookupStyle(wait_duplicates=options.wait_duplicates)
-    if new_validator:  # It wants bogus data too, to say why that is bogus (RFC 6840 section 5.9).
+    if new_validator:  # Set CD, so that the validator sees bogus data too (RFC 6840 section 5.9).
         style = replace(style, flags=RD | CD | AD, needs_edns=True)
-    pending = Pending(stats, options.timeout)
+    pending = PendingJobs(stats, options.timeout)
     relay = Relay(pending, router, style)
-    validating = None
+    checker = None
     if new_validator:
-        validating = Validating(new_validator(relay.fetch_for_validator, clock), stats)
-        cache.policy = replace(cache.policy, anchors=validating.validator.fingerprint)
+        checker = ReplyChecker(new_validator(relay.fetch_for_validator, clock), stats)
+        cache.policy = replace(cache.policy, anchors=checker.validator.fingerprint)
     remember_refusals(cache.store, router.servers)
     for server in router.servers:
         # When a server comes back, the next hit on each stale name must start a refresh.
         server.watch(lambda changed: None if changed.is_down else cache.ready.clear_stale())
     local = LocalAnswers(local_data, options.denied_names, options.denied_types, router.routes)
-    sharing = Sharing(shared, cache) if shared else None
-    fetcher = Fetcher(cache, router, pending, local, style, clock, validating, sharing)
+    sharing = SharedCache(shared, cache) if shared else None
+    fetcher = Fetcher(cache, router, pending, local, style, clock, checker, sharing)
     return Dispatcher(fetcher, relay, options.classes or None, options.prefetch, options.logs_names)

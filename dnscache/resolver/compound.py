@@ -35,6 +35,8 @@ def continue_alias(handle: Handle, request: Request, start: Answer, target: Ques
 
 
 def _ask(handle: Handle, like: Request, question: Question, done: Callable[[Question, Answer], None]) -> None:
+    """Put one question to the resolver, with the flags and the client of the query `like`."""
+
     def respond(packet: bytes | None) -> None:
         try:
             reply = parse(packet or b"")

@@ -40,7 +40,7 @@ class Dispatcher:
         self._classes = classes
         self._logs_names = logs_names
         self._prefetcher = Prefetcher(fetcher) if prefetch else None
-        # A ready reply never comes by here, so it could not be logged.
+        # The hit loop cannot log a query, so with --verbose it is given no ready replies.
         self._cached = CachedAnswers(fetcher, relay, self._prefetcher, keeps_ready=not logs_names)
 
     def handle(self, packet: bytes, respond: Respond, over_tcp: bool = False, client: Client = None) -> None:
@@ -50,7 +50,8 @@ class Dispatcher:
             respond(None)
             return
         try:
-            if packet[4] << 8 | packet[5] > _MAX_QUESTIONS:  # Reading thousands would hold everyone up.
+            # The header counts the questions. Reading thousands of them would hold everyone up.
+            if packet[4] << 8 | packet[5] > _MAX_QUESTIONS:
                 raise WireError("too many questions")
             query = parse(packet)
         except WireError:
@@ -70,13 +71,14 @@ class Dispatcher:
         self.fetcher.local.data = data
         self.cache.ready.clear()
         if self._prefetcher:
-            self._prefetcher.cancel()  # A name may have become local. The others' next hit starts it again.
+            # A name may have become local. For any other name, its next hit plans the refresh again.
+            self._prefetcher.cancel()
 
     def forget(self, matches: Callable[[bytes], bool]) -> None:
         """Keep the lookups under way from bringing these names back after a flush."""
         self.fetcher.pending.forget(matches)
-        if self.fetcher.validating:
-            self.fetcher.validating.validator.forget()
+        if self.fetcher.checker:
+            self.fetcher.checker.validator.forget()
 
     def abandon_lookups(self) -> None:
         """Send nothing more that was asked for until now. The clients that still wait get SERVFAIL."""
@@ -96,7 +98,10 @@ class Dispatcher:
         self.abandon_lookups()
 
     def _dispatch(self, request: Request) -> str | None:
-        """Returns the outcome, unless the query was split into others, which have their own."""
+        """Hand the query to whoever answers it, and return the outcome to count.
+
+        A query with several questions returns None, since each of them is counted on its own.
+        """
         query = request.query
         if not is_standard_query(request.packet):
             return self._forward_other_opcode(request)
@@ -126,7 +131,7 @@ class Dispatcher:
         assert pool
         if policy.caches(question):
             return self._cached.answer(request, question, pool)
-        if question.type != ANY and not can_cache(question):  # Such as RRSIG alone, which proves nothing.
+        if question.type != ANY and not can_cache(question):  # RRSIG alone cannot be validated.
             request.fail(NOTIMP, codes.EDE_NOT_SUPPORTED)
             return "rejected"
         self.fetcher.fetch(question, pool, request.client, partial(self._cached.deliver, request, question))
@@ -136,14 +141,16 @@ class Dispatcher:
         return self._classes is not None and question.cls not in self._classes
 
     def _must_validate(self, request: Request, question: Question) -> bool:
-        return question.cls in (IN, ANY_CLASS) and self._is_guarded(request, question.name)
+        """Whether the query is for the validator: `_needs_validated_records`, in a class that is signed."""
+        return question.cls in (IN, ANY_CLASS) and self._needs_validated_records(request, question.name)
 
-    def _is_guarded(self, request: Request, name: bytes) -> bool:
+    def _needs_validated_records(self, request: Request, name: bytes) -> bool:
         """Whether this client may be given only validated records for this name."""
         policy = self.cache.policy
         return bool(policy.anchors) and not request.query.flags & CD and policy.is_public(name)
 
     def _forward_other_opcode(self, request: Request) -> str:
+        """Forward an UPDATE or a NOTIFY, say, unless one of its names must not go to that upstream."""
         questions = [question.folded() for question in request.query.questions] or [_NO_QUESTION]
         if request.query.questions and any(
             self._is_refused(q) or self.fetcher.local.answer(q) for q in questions
@@ -159,16 +166,17 @@ class Dispatcher:
         return "forwarded"
 
     def _pass_on(self, request: Request, question: Question, result: Result) -> None:
+        """Give the client a forwarded reply. With --dnssec, it must not look as if it was validated."""
         packet = result.packet
         if packet is None:
             request.fail(result.rcode, result.extended_error)
         elif not self.cache.policy.anchors:
             request.pass_on(packet, result.is_datagram)
-        elif self._is_guarded(request, question.name) and _may_mislead(request, packet):
+        elif self._needs_validated_records(request, question.name) and _may_mislead(request, packet):
             request.fail()
         elif request.query.is_transaction_signed:  # Any change would break the reply's signature.
             request.pass_on(packet, result.is_datagram)
-        else:  # AD must mean that we checked.
+        else:  # Clear AD, which with --dnssec must mean that we have validated the reply ourselves.
             request.pass_on(packet[:3] + bytes([packet[3] & ~AD]) + packet[4:], result.is_datagram)
 
     def _answer_locally(self, request: Request, question: Question, local: LocalAnswer) -> str:

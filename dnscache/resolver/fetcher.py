@@ -11,9 +11,9 @@ from dnscache.cache.cache import Cache
 from dnscache.cache.extract import MAX_ALIASES, extract, unfinished_alias
 from dnscache.cache.messages import SecureRRsets
 from dnscache.resolver.local_answers import LocalAnswers
-from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter
-from dnscache.resolver.sharing import Sharing
-from dnscache.resolver.validating import Validating, blames_the_data, is_bogus
+from dnscache.resolver.pending import Client, Job, PendingJobs, Result, Waiter
+from dnscache.resolver.sharing import SharedCache
+from dnscache.resolver.validating import ReplyChecker, blames_the_data, is_bogus
 from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.tor.rules import ONION_HINT
@@ -49,12 +49,12 @@ class Fetcher:
 
     cache: Cache
     router: Router
-    pending: Pending
+    pending: PendingJobs
     local: LocalAnswers
     style: LookupStyle
     clock: Callable[[], float]
-    validating: Validating | None
-    sharing: Sharing | None
+    checker: ReplyChecker | None
+    sharing: SharedCache | None
     has_hinted_onion: bool = False
 
     def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
@@ -62,7 +62,10 @@ class Fetcher:
         self.pending.submit(question, client, waiter, lambda: _LearningJob(self, question, pool, None))
 
     def refresh(self, question: Question, known: Entry) -> None:
-        """Look it up in the background, if there is room. Half the room is kept for clients that wait."""
+        """Look a known entry up again in the background, if there is room.
+
+        Half the room is kept for clients that wait, and almost all of it while the upstream is down.
+        """
         pool = self.router.pool_for(question.name)
         if pool is not None and question not in self.pending.by_key:
             room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
@@ -72,8 +75,11 @@ class Fetcher:
 class _LearningJob(Job):
     """Takes a question to the shared cache, then to the upstream, the validator, and the cache.
 
-    The steps are `_take_shared`, `_ask_upstream`, `_examine`, `_validate`, `_accept` and `_learn`.
-    `known` is the stale entry that a refresh is to replace. With none, a client is waiting.
+    A plain miss goes from `start` to `_ask_upstream`. The reply comes to `on_reply`, and goes through
+    `_examine`, `_accept` and `_learn`. With --shared-cache, `_take_shared` comes first, and with
+    --dnssec, `_validate` comes before `_accept`.
+
+    `known` is the stale entry that a refresh is to replace. It is None if a client is waiting.
     """
 
     def __init__(self, fetcher: Fetcher, question: Question, pool: Pool, known: Entry | None) -> None:
@@ -82,10 +88,10 @@ class _LearningJob(Job):
         self._known = known
         self._is_urgent = known is None
         self._failed_at: float | None = None
-        self._asked = question  # It moves on when a reply holds only an alias.
+        self._asked = question  # It becomes the alias's target when a reply holds only an alias.
         self._aliases: tuple[Record, ...] = ()  # The records that led from the question to `_asked`.
-        self._liars: tuple[Path, ...] = ()  # The paths that have given a bogus reply.
-        self._rejection: Result | None = None  # What to say if no other path does better.
+        self._distrusted: tuple[Path, ...] = ()  # The paths that have given a bogus reply.
+        self._rejection: Result | None = None  # The result to give if no other path does better.
         self._first_path: Path | None = None  # Where the first alias that needs validating came from.
         # The validator checks the chain from this question on. The aliases before it came from a route.
         self._exempt_aliases: tuple[Record, ...] = ()
@@ -105,17 +111,17 @@ class _LearningJob(Job):
         self._examine(reply, is_final=True)
 
     def on_failure(self, reply: Reply | None) -> None:
-        if self._ask_another_path(self._first_path):  # The alias that led here may have been a lie.
+        if self._ask_another_path(self._first_path):  # The alias that led here may have been forged.
             return
         self._failed_at = self._fetcher.clock()
         if self.exchange and not self.exchange.is_closed:
-            self.table.linger(self)
+            self.pending.keep_listening(self)
         if reply and reply.message:
             self._on_error_reply(reply.message.rcode)
         else:
-            self._give_up(self._rejection or self.silence())
+            self._give_up(self._rejection or self.no_reply_result())
 
-    async def _ask_shared(self, sharing: Sharing) -> None:
+    async def _ask_shared(self, sharing: SharedCache) -> None:
         try:
             if await self._take_shared(sharing):
                 return
@@ -123,7 +129,7 @@ class _LearningJob(Job):
             report_fault(error)
         self._ask_upstream(self.pool)
 
-    async def _take_shared(self, sharing: Sharing) -> bool:
+    async def _take_shared(self, sharing: SharedCache) -> bool:
         """Learn what another machine has found. Says whether that is fresh, and so ends the job."""
         cache, question = self._fetcher.cache, self.question
         shared = await sharing.get(question)
@@ -134,23 +140,29 @@ class _LearningJob(Job):
         if known is not None and not known.is_unanswered and not shared.supersedes(known, now):
             return False
         known = cache.learn(question, shared, now)
-        self.table.stats.shared_hits += 1
+        self.pending.stats.shared_hits += 1
         is_fresh = now < cache.policy.expiry(question, known, now) and not (
             self._known and known.lacks_signatures
         )
         self._known = known
-        (self.finish if is_fresh else self.tell)(Result(entry=known))
+        if is_fresh:
+            self.finish(Result(entry=known))
+        else:
+            self.publish(Result(entry=known))
         return is_fresh
 
     def _ask_upstream(self, pool: Pool) -> None:
-        lookup = Lookup(pool, self._asked, self._fetcher.style, self, self.table.stats, self._is_urgent)
+        lookup = Lookup(pool, self._asked, self._fetcher.style, self, self.pending.stats, self._is_urgent)
         if self._known and self._known.agreed:
             lookup.ask_one_circuit()
         self.exchange = lookup
-        lookup.start(self.table.timeout)
+        lookup.start(self.pending.timeout)
 
     def _examine(self, reply: Reply, is_final: bool) -> None:
-        """Send the reply on its way to the clients. They get a failure if anything is raised."""
+        """Decide what the reply needs next: an alias followed, validation, or nothing more.
+
+        A reply that is not final is only for the clients that wait, since a better one may follow.
+        """
         try:
             message = reply.message
             assert message is not None
@@ -173,8 +185,8 @@ class _LearningJob(Job):
 
     def _on_error_reply(self, rcode: int) -> None:
         """Only the code of an error is passed on, since any records beside it are unchecked."""
-        if self._fetcher.validating:
-            self._fetcher.validating.explain_error(rcode)
+        if self._fetcher.checker:
+            self._fetcher.checker.explain_error(rcode)
         if rcode == SERVFAIL and is_under(self.question.name, ONION) and not self._fetcher.has_hinted_onion:
             self._fetcher.has_hinted_onion = True
             log.warning("%s", ONION_HINT)
@@ -198,6 +210,7 @@ class _LearningJob(Job):
         return None if fetcher.local.answer(target) else fetcher.router.pool_for(target.name)
 
     def _follow(self, path: Path, message: Message, target: Question, pool: Pool) -> None:
+        """The reply held only aliases, so ask about the name that they lead to."""
         self._aliases = (*self._aliases, *message.answers)
         if len(self._aliases) > 2 * MAX_ALIASES:  # Each may come with a signature.
             if not self._ask_another_path(self._first_path):
@@ -208,7 +221,7 @@ class _LearningJob(Job):
         elif self._fetcher.cache.policy.needs_validation(target):
             self._to_validate, self._exempt_aliases = target, self._aliases
         self._asked, self.pool = target, pool
-        self._ask_upstream(pool.without(self._liars) or pool)
+        self._ask_upstream(pool.without(self._distrusted) or pool)
 
     def _with_aliases(self, message: Message) -> Message:
         """The reply as it would be if the server had followed the aliases itself."""
@@ -220,10 +233,10 @@ class _LearningJob(Job):
         )
 
     async def _validate(self, reply: Reply, message: Message, is_final: bool) -> None:
-        validating, start = self._fetcher.validating, self._to_validate
-        assert validating and start
+        checker, start = self._fetcher.checker, self._to_validate
+        assert checker and start
         try:
-            verdict = await validating.check(start, message, self.table.timeout)
+            verdict = await checker.check(start, message, self.pending.timeout)
             if verdict is None or is_bogus(verdict):
                 if is_final:
                     self._reject(reply.path, message, verdict)
@@ -241,7 +254,7 @@ class _LearningJob(Job):
     def _reject(self, path: Path, message: Message, verdict: "Verdict | None") -> None:
         """The reply is bogus, or with no verdict could not be checked in time. Another path may do better."""
         if verdict is None:
-            self._give_up(self._rejection or self.silence())
+            self._give_up(self._rejection or self.no_reply_result())
             return
         self._rejection = Result(
             is_bogus=verdict.extended_error != EDE_NO_REACHABLE_AUTHORITY,
@@ -249,15 +262,18 @@ class _LearningJob(Job):
         )
         if not self._ask_another_path(self._first_path or path):
             if blames_the_data(verdict) and self._known and not self.is_forgotten:
-                self._fetcher.cache.disprove(self.question, message)
+                self._fetcher.cache.remove_if_bogus(self.question, message)
             self._give_up(self._rejection)
 
-    def _ask_another_path(self, liar: Path | None) -> bool:
-        """Start again from the question that needs validating, on the paths that have not lied, if any."""
-        if liar is None or self._to_validate is None or self._failed_at is not None or self.is_forgotten:
+    def _ask_another_path(self, suspect: Path | None) -> bool:
+        """Distrust a path, and start again on the others from the question that needs validating.
+
+        Says whether the query was sent again, which it is not if no path is left.
+        """
+        if suspect is None or self._to_validate is None or self._failed_at is not None or self.is_forgotten:
             return False
-        self._liars += (liar,)
-        if others := self.pool.without(self._liars):
+        self._distrusted += (suspect,)
+        if others := self.pool.without(self._distrusted):
             if self.exchange:
                 self.exchange.close()
             self._asked, self._aliases, self._first_path = self._to_validate, self._exempt_aliases, None
@@ -288,12 +304,12 @@ class _LearningJob(Job):
                 report_fault(error)
         result = Result(None, message, entry, is_volatile, bool(secure_until))
         if not is_final:
-            self.tell(result)
+            self.publish(result)
             return
         self.finish(result)
-        # A reply that came late serves those who have asked again since.
-        if entry is not None and not self.is_forgotten and (successor := self.table.by_key.get(question)):
-            successor.tell(result)
+        # If this job had timed out, a newer one may be waiting for the same answer.
+        if entry is not None and not self.is_forgotten and (successor := self.pending.by_key.get(question)):
+            successor.publish(result)
 
     def _learn(
         self,
@@ -303,7 +319,7 @@ class _LearningJob(Job):
         now: float,
         secure: SecureRRsets | None,
     ) -> Entry | None:
-        """Returns what is known afterwards, which is the old entry if the new one may not replace it."""
+        """Store the entry, and return what is now known. That is the old entry if it may not be replaced."""
         cache, question = self._fetcher.cache, self.question
         if entry is None:
             self._back_off()

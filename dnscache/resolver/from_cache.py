@@ -31,7 +31,7 @@ from dnscache.wire.codes import (
 from dnscache.wire.message import Question, Record
 from dnscache.wire.names import from_labels, is_under, labels
 
-_RECHECK_STALE = 5.0
+_RECHECK_STALE_AFTER = 5.0
 _MAX_KNOWN_LABELS = 8  # Each one that is tried costs a read from the store.
 
 
@@ -80,6 +80,7 @@ class CachedAnswers:
             request.answer(self._compose(request, question, entry, ttl, now))
 
     def _answer_hit(self, request: Request, question: Question, pool: Pool, entry: Entry, now: float) -> str:
+        """Reply from the entry, leave a ready reply for the hit loop, and refresh the entry if stale."""
         self._cache.ready.note_use(question)
         expiry = self._cache.policy.expiry(question, entry, now)
         if entry.lacks_signatures and request.query.wants_signatures:
@@ -97,15 +98,16 @@ class CachedAnswers:
             if self._prefetcher:
                 self._prefetcher.note_hit(question, entry, expiry, now)
             return "fresh"
-        if not now < entry.retry_at <= now + MAX_BACK_OFF:  # Later than that, the clock has gone back.
+        # A pause that is longer than any back-off means that the clock has been set back.
+        if not now < entry.retry_at <= now + MAX_BACK_OFF:
             self._fetcher.refresh(question, entry)
         return "stale"
 
     def _stale_until(self, pool: Pool, entry: Entry, expiry: float, now: float) -> float:
-        """When a stale reply needs another look, since its refresh may have found no room."""
-        # While the upstream is down there is little room, and a steady trickle is enough to fill it.
-        recheck = random.uniform(1, MAX_BACK_OFF) if pool.is_down else _RECHECK_STALE
-        limits = (now + recheck, self._cache.policy.last_use(expiry), entry.retry_at, entry.secure_until)
+        """Until when the hit loop may send a stale reply. The next query then tries a refresh again."""
+        # Only a few refreshes may run while the upstream is down, so the tries are spread out.
+        recheck = random.uniform(1, MAX_BACK_OFF) if pool.is_down else _RECHECK_STALE_AFTER
+        limits = (now + recheck, self._cache.policy.served_until(expiry), entry.retry_at, entry.secure_until)
         return min([limit for limit in limits if limit > now])
 
     def _compose(
@@ -115,16 +117,17 @@ class CachedAnswers:
         if entry.is_unanswered:
             return Answer(ttl=0, extended_error=EDE_NO_REACHABLE_AUTHORITY)
         policy = self._cache.policy
-        shown = entry
+        shown = entry  # It has the bare addresses, and `whole` has their aliases and signatures too.
         if entry.whole and (policy.keep_aliases or (entry.signed and request.query.wants_signatures)):
             shown = entry.whole
         if policy.anchors:
-            is_authentic = entry.anchors == policy.anchors_for(question) != 0 and now < entry.secure_until
+            is_validated = entry.anchors != 0 and entry.anchors == policy.anchors_for(question)
+            is_authentic = is_validated and now < entry.secure_until
         else:
             is_authentic = entry.upstream_ad and ttl is not None
         rcode, answers, authority = NXDOMAIN if entry.nxdomain else NOERROR, shown.answers, shown.authority
         if len(entry.answers) > 1 and keys.is_address(question):
-            answers = _take_turns(answers, question.type, entry.turn)
+            answers = _rotate(answers, question.type, entry.turn)
             entry.turn += 1
         elif entry.negative and keys.is_address(question):
             has_proof = entry.signed and shown is not entry and request.query.wants_signatures
@@ -141,7 +144,10 @@ class CachedAnswers:
         return Answer(rcode, answers, authority, ttl, flags, EDE_STALE)
 
     def _may_exist(self, question: Question, denial: Entry, now: float) -> bool:
-        """Older Tor says NXDOMAIN for a missing AAAA, and musl then throws the A answer away too."""
+        """Whether an NXDOMAIN should be sent as an empty answer, since the other family may have addresses.
+
+        Older Tor says NXDOMAIN for a missing AAAA, and musl then throws the A answer away too.
+        """
         if self._cache.has_addresses(sibling := other_family(question), now):
             return True
         other = self._cache.get(sibling)
@@ -172,7 +178,7 @@ class CachedAnswers:
         return any(self._cache.has_addresses(Question(start, A, IN), now) for start in starts)
 
 
-def _take_turns(records: Sequence[Record], kind: int, turn: int) -> list[Record]:
+def _rotate(records: Sequence[Record], kind: int, turn: int) -> list[Record]:
     """The records, with those of this type rotated among themselves."""
     addresses = [record for record in records if record.type == kind]
     turn %= len(addresses)

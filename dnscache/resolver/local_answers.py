@@ -28,7 +28,7 @@ class LocalAnswers:
         self._routed = frozenset(routed)
 
     def answer(self, question: Question) -> LocalAnswer | None:
-        """None if the lower-case question is one for the cache or the upstream."""
+        """The answer to a lower-case question, or None if it is one for the cache or the upstream."""
         if self.data and (answer := self.data.answer(question)):
             return answer
         name = question.name

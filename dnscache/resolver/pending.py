@@ -18,7 +18,7 @@ MAX_PENDING = 2048
 _MAX_WAITERS = 16_384
 # A failure is remembered this long (RFC 9520) when several waited for it. That is the mark of a
 # forwarding loop, whose retries would otherwise keep each other alive.
-_HOLD_FAILURE = 1.0
+_REMEMBER_FAILURE = 1.0
 
 Client = str | None  # A client's address, or None for work of our own.
 
@@ -29,7 +29,7 @@ class Result(NamedTuple):
     packet: bytes | None = None
     message: Message | None = None
     entry: Entry | None = None
-    is_volatile: bool = False  # The entry may be given to those who asked, but not kept or stretched.
+    is_volatile: bool = False  # The entry may not be stored, so it is only for those who asked.
     is_secure: bool = False
     is_bogus: bool = False
     is_datagram: bool = False
@@ -46,8 +46,8 @@ class Job(ABC):
     If the upstream is known not to answer, the clients get a failure early, while the exchange goes on.
     """
 
-    def __init__(self, table: "Pending", key: Hashable, question: Question, pool: Pool) -> None:
-        self.table = table
+    def __init__(self, pending: "PendingJobs", key: Hashable, question: Question, pool: Pool) -> None:
+        self.pending = pending
         self.key = key
         self.question = question
         self.pool = pool
@@ -55,49 +55,49 @@ class Job(ABC):
         self.waiters: list[tuple[Client, Waiter]] = []
         self.exchange: Exchange | None = None
         self.task: asyncio.Task[None] | None = None
-        self.early: Result | None = None  # What those who join from now on get at once.
-        self.is_forgotten = False
+        self.result: Result | None = None  # Once it is set, a client that joins gets it at once.
+        self.is_forgotten = False  # Its name was flushed, so its reply must not be learned.
         self._has_given_up_waiting = False
-        self._patience: asyncio.TimerHandle | None = None
+        self._wait_timer: asyncio.TimerHandle | None = None
 
     @abstractmethod
     def start(self) -> None:
         """Begin the work. No result may be given before this returns."""
 
     def join(self, client: Client, waiter: Waiter) -> None:
-        """Call the waiter once, with the result."""
-        if self.early is not None:
-            waiter(self.early)
-        elif self._has_given_up_waiting and not self._patience and not self._has_sent_again():
-            waiter(self.silence())
+        """Call the waiter once: with the result, or with a failure if the upstream is not worth the wait."""
+        if self.result is not None:
+            waiter(self.result)
+        elif self._has_given_up_waiting and not self._wait_timer and not self._retry_for_new_client():
+            waiter(self.no_reply_result())
         else:
             self.waiters.append((client, waiter))
-            self.table.waiting.take(client)
-            if self._patience is None:
+            self.pending.waiting.take(client)
+            if self._wait_timer is None:
                 loop = asyncio.get_running_loop()
                 if (seconds := self.pool.patience(self.question, loop.time())) is not None:
-                    self._patience = loop.call_later(seconds, self._give_up_waiting)
+                    self._wait_timer = loop.call_later(seconds, self._give_up_waiting)
 
-    def silence(self) -> Result:
-        """The result when the upstream says nothing: what it always says to this type, or else SERVFAIL."""
+    def no_reply_result(self) -> Result:
+        """The result when no reply comes: NOTIMP if the upstream always refuses the type, else SERVFAIL."""
         if self.pool.refuses(self.question.type):
             return Result(rcode=NOTIMP)
         return Result(extended_error=EDE_NO_REACHABLE_AUTHORITY)
 
-    def tell(self, result: Result) -> None:
-        """Answer those who wait, and from now on whoever joins."""
-        self.early = result
+    def publish(self, result: Result) -> None:
+        """Give the result to the clients that wait, and to any that join later. The job goes on."""
+        self.result = result
         self._answer_waiters(result)
 
     def finish(self, result: Result) -> None:
-        """Answer those who wait, and make room for another job."""
-        self.table.remove(self)
-        self.tell(result)
+        """Publish the result, and make room for another job."""
+        self.pending.remove(self)
+        self.publish(result)
 
     def fail(self, result: Result) -> None:
-        """As `finish`, for a failure."""
+        """Finish with a failure, which is remembered for a moment if several clients were waiting."""
         if len(self.waiters) > 1:
-            self.table.hold(self.key)
+            self.pending.remember_failure(self.key)
         self.finish(result)
 
     def close(self) -> None:
@@ -107,14 +107,15 @@ class Job(ABC):
         if self.task:
             self.task.cancel()
 
-    def _has_sent_again(self) -> bool:
+    def _retry_for_new_client(self) -> bool:
+        """Send the query again if that is due, since another client asks. Says whether it should wait."""
         if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
             self._has_given_up_waiting = False  # The upstream is back, so it is worth waiting for again.
         has_sent = self.exchange is not None and self.exchange.send_again()
         return has_sent or not self._has_given_up_waiting
 
     def _give_up_waiting(self) -> None:
-        self._patience = None
+        self._wait_timer = None
         if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
             return  # The upstream has come back meanwhile.
         if self.exchange and self.exchange.is_closed:
@@ -122,15 +123,15 @@ class Job(ABC):
         self._has_given_up_waiting = True
         if self.exchange:
             self.exchange.note_timeout()
-        self._answer_waiters(self.silence())
+        self._answer_waiters(self.no_reply_result())
 
     def _answer_waiters(self, result: Result) -> None:
-        if self._patience:
-            self._patience.cancel()
-            self._patience = None
+        if self._wait_timer:
+            self._wait_timer.cancel()
+            self._wait_timer = None
         waiters, self.waiters = self.waiters, []
         for client, waiter in waiters:
-            self.table.waiting.give_back(client)
+            self.pending.waiting.give_back(client)
             try:
                 waiter(result)
             except Exception as error:
@@ -138,7 +139,7 @@ class Job(ABC):
 
 
 class _Shares:
-    """Room that one client may use up alone, while others can still get their part."""
+    """Counts what each client holds of a limited number of places, so that one cannot shut out others."""
 
     def __init__(self) -> None:
         self.total = 0
@@ -161,8 +162,8 @@ class _Shares:
             self._held[client] = held
 
 
-class Pending:
-    """The jobs under way, by what they ask."""
+class PendingJobs:
+    """The jobs under way, by what they ask. It limits their number, and that of the waiting clients."""
 
     def __init__(self, stats: Stats, timeout: float) -> None:
         self.stats = stats
@@ -172,8 +173,8 @@ class Pending:
         self.jobs: set[Job] = set()  # These include forgotten jobs, which nobody may join.
         self.waiting = _Shares()
         self._running = _Shares()
-        self._held: set[Hashable] = set()
-        self._lingering: deque[Job] = deque()
+        self._just_failed: set[Hashable] = set()
+        self._timed_out: deque[Job] = deque()
 
     def __len__(self) -> int:
         return len(self.jobs)
@@ -181,7 +182,7 @@ class Pending:
     def submit(self, key: Hashable, client: Client, waiter: Waiter, new_job: Callable[[], Job]) -> None:
         """Join the job with this key, or start a new one. The waiter is called even if there is no room."""
         job = self.by_key.get(key)
-        if job is None and key in self._held:
+        if job is None and key in self._just_failed:
             waiter(Result())
         elif job is None and self._running.has_room(client, self.capacity):
             self._start(job := new_job(), client)
@@ -194,7 +195,7 @@ class Pending:
 
     def start_in_background(self, job: Job, room: int) -> None:
         """Start a job that nobody waits for, unless `room` jobs are under way already."""
-        if len(self.jobs) < room and job.key not in self.by_key and job.key not in self._held:
+        if len(self.jobs) < room and job.key not in self.by_key and job.key not in self._just_failed:
             self._start(job, None)
 
     def remove(self, job: Job) -> None:
@@ -205,20 +206,20 @@ class Pending:
         if self.by_key.get(job.key) is job:
             del self.by_key[job.key]
 
-    def hold(self, key: Hashable) -> None:
-        """For a moment, fail this job without starting it."""
-        self._held.add(key)
-        asyncio.get_running_loop().call_later(_HOLD_FAILURE, self._held.discard, key)
+    def remember_failure(self, key: Hashable) -> None:
+        """For a moment, fail whoever asks the same, without starting a job."""
+        self._just_failed.add(key)
+        asyncio.get_running_loop().call_later(_REMEMBER_FAILURE, self._just_failed.discard, key)
 
-    def linger(self, job: Job) -> None:
-        """The job has failed its clients, but a late reply is still worth learning."""
-        self._lingering.append(job)
-        if len(self._lingering) > self.capacity:
-            self._lingering.popleft().close()
+    def keep_listening(self, job: Job) -> None:
+        """Keep a job that has timed out, since a late reply is still worth learning."""
+        self._timed_out.append(job)
+        if len(self._timed_out) > self.capacity:
+            self._timed_out.popleft().close()
 
     def forget(self, matches: Callable[[bytes], bool]) -> None:
         """Learn nothing from the jobs for these names. Those that no client waits for are stopped."""
-        for job in (*self.jobs, *self._lingering):
+        for job in (*self.jobs, *self._timed_out):
             if matches(job.question.name):
                 job.is_forgotten = True
                 if self.by_key.get(job.key) is job:
@@ -226,19 +227,19 @@ class Pending:
                 if not job.waiters:
                     job.close()
                     self.remove(job)
-        self._lingering = deque(job for job in self._lingering if not job.is_forgotten)
+        self._timed_out = deque(job for job in self._timed_out if not job.is_forgotten)
 
     def abandon(self) -> None:
         """Stop every job. The clients that still wait get SERVFAIL."""
-        jobs = (*self.jobs, *self._lingering)
-        self._lingering.clear()
-        self._held.clear()
+        jobs = (*self.jobs, *self._timed_out)
+        self._timed_out.clear()
+        self._just_failed.clear()
         for job in jobs:
             job.is_forgotten = True
             job.close()
             self.remove(job)
         for job in jobs:
-            job.tell(Result())
+            job.publish(Result())
 
     def _start(self, job: Job, client: Client) -> None:
         job.client = client

@@ -40,6 +40,7 @@ class Prefetcher:
         self._timers[question] = loop.call_later(delay, self._on_due, question, learned_at, has_slot)
 
     def _on_due(self, question: Question, learned_at: float, has_slot: bool) -> None:
+        """The timer fires twice: first to book a time within the rate limit, and then to refresh."""
         del self._timers[question]
         now = self._fetcher.clock()
         entry = self._fetcher.cache.get(question)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet
 
-from dnscache.resolver.pending import Client, Job, Pending, Result, Waiter
+from dnscache.resolver.pending import Client, Job, PendingJobs, Result, Waiter
 from dnscache.resolver.request import Request
 from dnscache.stats import Stats
 from dnscache.upstream.exchange import Exchange, Owner, Reply
@@ -26,14 +26,14 @@ _NewExchange = Callable[[Owner, Stats], Exchange]
 class Relay:
     """Serves forwarded queries, clients that do their own checking, and the validator."""
 
-    def __init__(self, pending: Pending, router: Router, style: LookupStyle) -> None:
+    def __init__(self, pending: PendingJobs, router: Router, style: LookupStyle) -> None:
         self._pending = pending
         self._router = router
         self._style = replace(style, flags=style.flags | CD)
         self._key_searches: WeakSet[asyncio.Task[Any]] = WeakSet()
 
     def forward(self, request: Request, question: Question, pool: Pool, waiter: Waiter) -> None:
-        """Send the client's own bytes."""
+        """Send the client's query as it is, and call the waiter with the reply."""
         # Queries that differ only in their ID share one exchange, which also ends a forwarding loop.
         key = (request.packet[2:], request.over_tcp)
         new_exchange = partial(Forward, pool, question, request.packet, wants_whole=request.over_tcp)
@@ -89,24 +89,24 @@ class _RelayJob(Job):
     """Gives the upstream's reply to the clients as it came."""
 
     def __init__(
-        self, table: Pending, key: Hashable, question: Question, pool: Pool, new_exchange: _NewExchange
+        self, pending: PendingJobs, key: Hashable, question: Question, pool: Pool, new_exchange: _NewExchange
     ) -> None:
-        super().__init__(table, key, question, pool)
+        super().__init__(pending, key, question, pool)
         self._new_exchange = new_exchange
 
     def start(self) -> None:
-        self.exchange = self._new_exchange(self, self.table.stats)
-        self.exchange.start(self.table.timeout)
+        self.exchange = self._new_exchange(self, self.pending.stats)
+        self.exchange.start(self.pending.timeout)
 
     def on_early_reply(self, reply: Reply) -> None:
-        self.tell(_result_of(reply))
+        self.publish(_result_of(reply))
 
     def on_reply(self, reply: Reply) -> None:
         self.finish(_result_of(reply))
 
     def on_failure(self, reply: Reply | None) -> None:
         self.close()
-        self.fail(_result_of(reply) if reply else self.silence())
+        self.fail(_result_of(reply) if reply else self.no_reply_result())
 
 
 def _result_of(reply: Reply) -> Result:

@@ -92,7 +92,7 @@ class Request:
             self.respond(self.packet[:2] + reply[2:])
 
     def render(self, answer: Answer, ttl_offsets: list[int] | None = None) -> bytes:
-        """The reply's bytes, truncated if they do not fit. `ttl_offsets` learns where the TTLs are."""
+        """The reply's bytes, truncated if they do not fit. `ttl_offsets` is filled with the TTLs' places."""
         rcode, answers, authority, ttl, flags, extended_error = answer
         query = self.query
         signatures = query.wants_signatures

@@ -25,7 +25,7 @@ class SharedStore(Protocol):
         """Merge the record into the shared one, later and only if the store can be reached."""
 
 
-class Sharing:
+class SharedCache:
     """Decides which entries may cross between this machine and the others."""
 
     def __init__(self, shared: SharedStore, cache: Cache) -> None:

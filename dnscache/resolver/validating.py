@@ -31,7 +31,7 @@ _WRONG_CLOCK = (
 
 
 def is_bogus(verdict: "Verdict") -> bool:
-    """Asked by name, because importing the validator's own types would load dnspython."""
+    """Whether validation failed. It compares names, since importing `Status` would load dnspython."""
     return verdict.status.name == "BOGUS"
 
 
@@ -42,7 +42,7 @@ def blames_the_data(verdict: "Verdict") -> bool:
     return not (is_outage or is_our_fault or verdict.upstream_lacks_dnssec)
 
 
-class Validating:
+class ReplyChecker:
     """Runs the validator within a time limit. Each piece of advice is logged once."""
 
     def __init__(self, validator: "Validator", stats: Stats) -> None:
@@ -68,7 +68,7 @@ class Validating:
         return verdict
 
     def explain_error(self, rcode: int) -> None:
-        """A lookup has failed with this code from the upstream."""
+        """Advise the user if the upstream's error code suggests that it does not know EDNS."""
         if rcode in (FORMERR, BADVERS):
             self._say_once(_NO_EDNS)
 

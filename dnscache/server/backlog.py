@@ -17,7 +17,7 @@ class _Queue(deque[Received]):
 
 
 class Backlog:
-    """A lone client may fill all the room. Once it is full, the client that holds most of it loses."""
+    """A queue for each client. When the room is used up, the client that holds most of it loses queries."""
 
     def __init__(self, stats: Stats, room: int = _ROOM) -> None:
         self._stats = stats

@@ -106,7 +106,7 @@ class _Daemon:
         tasks.keep_running(lambda: dispatcher.cache.ready.report_uses(dispatcher.cache.record_use))
         tasks.keep_running(systemd.feed_watchdog)
 
-        _calm_the_collector()
+        _tune_garbage_collector()
         addresses = dict.fromkeys(format_address(own.getsockname()) for own in listening)
         log.info("ready on %s, asking %s", ", ".join(addresses), ", ".join(map(str, settings.upstream)))
         systemd.notify("READY=1")
@@ -171,7 +171,7 @@ def _forget_identity(
     log.info("Tor has a new identity, so the cache is emptied, and lookups and connections are dropped")
 
 
-def _calm_the_collector() -> None:
+def _tune_garbage_collector() -> None:
     """Run the garbage collector less often: a full run stalls replies, and serving makes few cycles."""
     gc.collect()
     gc.freeze()

@@ -36,7 +36,7 @@ _LONGEST_SLEEP = 600.0  # Timers stand still while a laptop is suspended, so the
 
 
 class LiveAdmin(Admin):
-    """Call `start` before serving, and `close` before the store is closed."""
+    """The `Admin` of a running daemon. Call `start` before serving, and `close` before the store closes."""
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class LiveAdmin(Admin):
             self._store.delete(keys.APPLIED_RULES)
         if self._shared:
             self._shared.attach(self._store, self.flush_here)
-        # A small database of the original is whole from the first query. A large one catches up.
+        # A database of the original dnscache needs a survey. Wait for it only if it is short.
         await self._catch_up_for(_START_UP_SURVEY)
         self._upkeep.keep_running(self._writer.keep_writing)
         self._upkeep.keep_running(self._writer.keep_syncing)
@@ -91,7 +91,7 @@ class LiveAdmin(Admin):
         )
 
     async def status(self) -> dict[str, Any]:
-        """The report. During a long survey the count is not complete yet."""
+        """The report. Just after a large foreign database was opened, its count may be incomplete."""
         await self._catch_up_for(_STATUS_WAIT)
         return self.report()
 
@@ -147,19 +147,20 @@ class LiveAdmin(Admin):
         """Finish an interrupted flush, apply new --no-cache rules, and forget unused names in time."""
         while True:
             self._has_flush_failed.clear()
-            clearings = self._store.clearings
+            clear_count = self._store.clear_count
             try:
                 await self._flush_names([])
                 async with self._rewriting:
                     await self._apply_rules()
                     due = await self._forget_unused(forget_after) if forget_after else math.inf
             except (UserError, OSError):  # `keep_writing` logs the cause.
-                if self._store.clearings == clearings:
+                if self._store.clear_count == clear_count:
                     await asyncio.sleep(min(_RETRY_PURGE_EVERY, _tolerance(forget_after or math.inf)))
             else:
                 await self._sleep_until(due)
 
     async def _apply_rules(self) -> None:
+        """Remove what the --no-cache rules forbid, unless that was already done for these very rules."""
         if self._store.get(keys.APPLIED_RULES) == self._rules():
             return
         changed = await self._remove(partial(without_uncached, self._configured))
@@ -172,11 +173,11 @@ class LiveAdmin(Admin):
         return cbor2.dumps([self._configured.no_cache_suffixes, self._configured.no_cache_networks])
 
     async def _forget_unused(self, duration: float) -> float:
-        """Returns when to come back. Waiting a little longer lets one rewrite serve many names."""
+        """Apply --forget-after, and return when to do so next: a little late, to batch the rewrites."""
         return await self._writer.expire(duration, _tolerance(duration)) + duration + _tolerance(duration)
 
     async def _sleep_until(self, due: float) -> None:
-        """Also wake when a flush fails, or when the clock is set back."""
+        """Sleep until that time, or until a flush fails or the clock is set back."""
         longest = due - self._clock()
         while 0 < (left := due - self._clock()) <= longest and not self._has_flush_failed.is_set():
             seconds = None if due == math.inf else min(left, _LONGEST_SLEEP)
@@ -184,6 +185,7 @@ class LiveAdmin(Admin):
 
 
 def _tolerance(forget_after: float) -> float:
+    """How much later than --forget-after a name may be deleted."""
     return max(forget_after / 20, 1.0)
 
 

@@ -85,6 +85,7 @@ def refuse_loop(listening: Iterable[Address], upstreams: Iterable[Endpoint]) -> 
 
 
 def _covers(listen_host: str, host: str) -> bool:
+    """Whether a socket that listens on `listen_host` receives what is sent to `host`."""
     listen_ip = as_ip(listen_host)
     if listen_ip is None or not listen_ip.is_unspecified or (":" in host and listen_ip.version == 4):
         return listen_ip == as_ip(host)
@@ -92,7 +93,10 @@ def _covers(listen_host: str, host: str) -> bool:
 
 
 def _is_own_address(host: str) -> bool:
-    """Nothing is sent. A bind would prove nothing, since ip_nonlocal_bind lets it take any address."""
+    """Whether this machine has the address. Nothing is sent.
+
+    Trying to bind it would prove nothing, since ip_nonlocal_bind allows any address.
+    """
     try:
         family, _, _, _, address = socket.getaddrinfo(host, 53, flags=socket.AI_NUMERICHOST)[0]
         with socket.socket(family, socket.SOCK_DGRAM) as probe:

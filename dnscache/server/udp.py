@@ -62,6 +62,7 @@ class UdpServer:
             self._next_round.cancel()
 
     def _on_readable(self) -> None:
+        """Run the hit loop, and sort what it could not answer into upstream replies and queries."""
         dispatcher = self._dispatcher
         ready, stats = dispatcher.cache.ready, dispatcher.stats
         fresh, stale, others = self._hit_loop(
@@ -94,6 +95,7 @@ class UdpServer:
             report_fault(error, "a packet was dropped")
 
     def _resolve_some(self) -> None:
+        """Give the dispatcher a few queries from the backlog, and come back in the next round."""
         self._next_round = None
         count = 1 if self._is_flooded else _QUERIES_PER_ROUND
         self._is_flooded = False

@@ -41,7 +41,7 @@ class Wiring:
             from dnscache.tor.control import TorControl
 
             path = settings.tor_password_file
-            password = re.sub(r"\n\s*\Z", "", read_text(path)) if path else None  # Its own spaces count.
+            password = re.sub(r"\n\s*\Z", "", read_text(path)) if path else None  # Spaces may be in it.
             self.new_tor_control = partial(TorControl, settings.tor_control, password)
         if settings.metrics:
             with needs_extra("metrics", "--metrics"):

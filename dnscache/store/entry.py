@@ -32,7 +32,7 @@ class Entry:
     agreed: bool = False  # Every circuit gave a negative answer, so asking one is enough from now on.
     expired: bool = False  # It was imported with no time stamp, and is stale whatever the TTL options say.
     upstream_ad: bool = False  # The upstream said that it had validated the answer.
-    secure_until: int = 0  # It was found secure here, and its first signature ends at this time.
+    secure_until: int = 0  # If it was validated as secure, when the first of its signatures expires.
     anchors: int = 0  # The fingerprint of the trust anchors under which it was validated here, if it was.
     trust: int = Trust.ANSWER
     rrsets: Sequence[Question] = ()  # Messages only: the shared RRsets that make up `answers`.

@@ -14,14 +14,14 @@ APPLIED_RULES = b"\0#applied"  # The --no-cache rules under which the records we
 IDENTITY = b"\0#identity"  # When Tor's identity last changed. Only with --shared-cache.
 POLICY = b"\0#policy"
 REFUSALS = b"\0#refusals"  # The types that each server has answered with NOTIMP.
-STATE = b"\0#state"
+STATE = b"\0#state"  # The format, the number of entries, and the counters of the order of eviction.
 
-UNFINISHED_FLUSH = b"\0f"
-KEPT = b"\0k"
-MESSAGES = b"\0m"
-PAGES = b"\0o"
-RRSETS = b"\0r"
-MARKS = b"\0t"
+UNFINISHED_FLUSH = b"\0f"  # The names of a flush that is under way, so that a crash cannot undo it.
+KEPT = b"\0k"  # Entries of imported files that are held only for the next export.
+MESSAGES = b"\0m"  # Answers other than addresses; see cache/messages.py.
+PAGES = b"\0o"  # The order of eviction; see leveldb/order.py.
+RRSETS = b"\0r"  # The records that messages refer to.
+MARKS = b"\0t"  # These cancel keys in earlier pages.
 ADDRESSES = b"\1"  # No prefix: this is where they start. The root's key is empty, and sorts first.
 
 SETTINGS_RANGE = (SETTINGS, b"\0$")

@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 
 
 def decode_map(value: bytes | None) -> dict[str, Any]:
-    """Empty unless the value is a CBOR map."""
+    """The CBOR map in the value, or an empty one if it holds anything else."""
     if not value:
         return {}
     try:
@@ -35,7 +35,7 @@ def decode_map(value: bytes | None) -> dict[str, Any]:
 
 
 def decode_addresses(question: Question, value: bytes | None) -> Entry | None:
-    """One family of an address record."""
+    """The entry for A or for AAAA from a name's address record, which holds both families."""
     name, kind, _ = question
     families = decode_map(value)
     fields = families.get(_FAMILIES[kind])
@@ -109,7 +109,7 @@ def decode(question: Question, value: bytes | None) -> Entry | None:
 
 
 def decode_entry(question: Question, value: bytes | None) -> Entry | None:
-    """A message or an RRset."""
+    """Read the record of a message or of an RRset."""
     fields = decode_map(value)
     try:
         entry = Entry(
@@ -130,7 +130,7 @@ def decode_entry(question: Question, value: bytes | None) -> Entry | None:
 
 
 def encode_entry(entry: Entry) -> bytes:
-    """A message or an RRset. What is empty or false is left out."""
+    """Write the record of a message or of an RRset. Fields that are empty or false are left out."""
     optional = {
         "answers": [_encode_record(record) for record in entry.answers],
         "authority": [_encode_record(record) for record in entry.authority],
@@ -199,7 +199,7 @@ def _decode_whole(question: Question, flat: Entry, fields: dict[str, Any]) -> En
 
 
 def _add_facts(fields: dict[str, Any], entry: Entry) -> None:
-    """Only what is true or not zero, so that a plain answer is stored as the original dnscache does it."""
+    """Add the entry's flags and numbers, if set. A plain answer is stored as the original dnscache does."""
     if any(facts := _FACTS(entry)):
         fields |= {name: fact for name, fact in zip((*_FLAGS, *_NUMBERS), facts, strict=True) if fact}
 
@@ -223,7 +223,7 @@ def _decode_record(fields: Any, question: Question) -> Record:
     name, kind, ttl, data = fields
     owner = question.name if name == question.name else _name(name)
     record = Record(owner, _number(kind, 16), question.cls, _number(ttl, 32), _typed(data, bytes))
-    _number(len(data), 16)
+    _number(len(data), 16)  # Raises if the data would not fit in a message.
     if data and kind in NAME_LAYOUTS and b"".join(split_data(data, 0, len(data), NAME_LAYOUTS[kind])) != data:
         raise ValueError("a name in the data is compressed")
     return record

@@ -71,7 +71,10 @@ class RedisStore:
         self._writing = asyncio.Lock()
 
     def attach(self, local: Store, on_flush: Callable[[list[str]], None]) -> None:
-        """Name this machine's own database, once it is open, and who carries out other machines' flushes."""
+        """Give it this machine's database and the function that carries out other machines' flushes.
+
+        They come late, because this object is made before root is given up and the database is opened.
+        """
         self._local, self._on_flush = local, on_flush
         since = record.decode_map(local.get(keys.IDENTITY)).get("t")
         self._identity_since = since if isinstance(since, int) else 0

@@ -56,7 +56,7 @@ class TorControl:
         self._state = ""
         self._pause = FIRST_PAUSE
         self._has_followed = False
-        self._deaf_since: float | None = None
+        self._disconnected_since: float | None = None
 
     async def run(self) -> NoReturn:
         """Follow Tor until cancelled, and reconnect after every failure."""
@@ -64,7 +64,7 @@ class TorControl:
             try:
                 await self._follow()
             except _ControlError as error:
-                self._deaf_since = self._deaf_since or time.monotonic()
+                self._disconnected_since = self._disconnected_since or time.monotonic()
                 self._report(logging.WARNING, f"{error} (NEWNYM goes unnoticed meanwhile)")
             await asyncio.sleep(self._pause)
             self._pause = min(self._pause * 2, LONGEST_PAUSE)
@@ -87,7 +87,7 @@ class TorControl:
             if await self._may_have_missed_newnym(session):
                 self._report(logging.WARNING, "a NEWNYM may have been missed, so one is assumed")
                 self._on_newnym()
-            self._has_followed, self._deaf_since = True, None
+            self._has_followed, self._disconnected_since = True, None
             reported = None
             while True:
                 session.configuration_changed = False
@@ -103,17 +103,17 @@ class TorControl:
             session.writer.transport.abort()
 
     async def _may_have_missed_newnym(self, session: "_Session") -> bool:
-        """Tor does not say, so the answer is yes if it was running while we could not hear it.
+        """Whether Tor was running while we were not connected. It cannot be asked about past signals.
 
         A Tor that has only just started does not count: the cache must outlast Tor's restarts.
         """
-        if self._deaf_since is None:
+        if self._disconnected_since is None:
             return False
         uptime = re.match(r"uptime=([0-9]{1,12})", await session.ask("GETINFO uptime") or "")
         if uptime is None:  # A filter hides it. If we never got through before, the gateway was booting.
             return self._has_followed
         # Tor counts whole seconds of the clock, so its figure can be almost one too high.
-        if self._has_followed and int(uptime[1]) - 1 > time.monotonic() - self._deaf_since:
+        if self._has_followed and int(uptime[1]) - 1 > time.monotonic() - self._disconnected_since:
             return True  # It is older than the gap, so it is the Tor that we were following.
         return int(uptime[1]) > _JUST_STARTED
 
@@ -183,7 +183,7 @@ class _Session:
 
 
 def _keep_alive(writer: asyncio.StreamWriter) -> None:
-    """We only listen, so nothing else would show that a gateway has rebooted."""
+    """Turn on TCP keepalive. We only listen, so nothing else would show that a gateway has rebooted."""
     sock = writer.get_extra_info("socket")
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, 30)
@@ -219,7 +219,7 @@ async def _authenticate(session: _Session, password: str | None) -> None:
 
 
 async def _prove(session: _Session, cookie: bytes) -> str:
-    """SAFECOOKIE: we show that we know the cookie only after the server has."""
+    """The SAFECOOKIE proof that we know the cookie. It is made only once the server has proved the same."""
     ours = secrets.token_bytes(32)
     reply = await session.ask(f"AUTHCHALLENGE SAFECOOKIE {ours.hex()}") or ""
     challenge = re.search(r"SERVERHASH=([0-9A-Fa-f]{64}) SERVERNONCE=([0-9A-Fa-f]{64})", reply)
@@ -253,7 +253,7 @@ def _read_cookie(path: bytes) -> bytes:
 
 
 def _unquote(text: str) -> bytes:
-    """Tor escapes as C does, with octal for every byte outside ASCII."""
+    """Undo the escapes of a quoted string. Tor writes them as C does, in octal outside ASCII."""
 
     def unescape(match: re.Match[str]) -> str:
         code = match[1]

@@ -11,7 +11,7 @@ from dnscache.textfile import read_text
 _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----", re.ASCII)
 
 
-def load_authorities(ca_file: str | None) -> tuple[str, ...]:
+def load_ca_certificates(ca_file: str | None) -> tuple[str, ...]:
     """The PEM certificates in the file, or else those of the system."""
     paths = _system_files() if ca_file is None else [ca_file]
     found = tuple(pem for path in paths for pem in _CERTIFICATE.findall(read_text(path, errors="replace")))

@@ -8,7 +8,7 @@ from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.wire.scan import is_reply_to
 
 # A released query is listened for this much longer, so that its reply can be timed and duplicates seen.
-GRACE = 3.0
+LISTEN_AFTER_RELEASE = 3.0
 # Tor can answer this late.
 LATEST_REPLY = 135.0
 _NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
@@ -111,7 +111,7 @@ class _Running:
 
     def release(self) -> None:
         if not self._task.done():
-            timer = self._task.get_loop().call_later(GRACE, self._task.cancel)
+            timer = self._task.get_loop().call_later(LISTEN_AFTER_RELEASE, self._task.cancel)
             self._task.add_done_callback(lambda _: timer.cancel())
 
 

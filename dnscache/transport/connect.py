@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from dnscache.errors import UserError, needs_extra
-from dnscache.transport.certificates import load_authorities, tls_context
+from dnscache.transport.certificates import load_ca_certificates, tls_context
 from dnscache.transport.channel import Observer, TransportChannel
 from dnscache.transport.connection import PROXY_TIMEOUTS, Connection, Timeouts
 from dnscache.transport.dial import Dialer, Resolve
@@ -74,9 +74,9 @@ def _over_tcp(server: Endpoint, ca_file: str | None, timeouts: Timeouts, observe
     if server.scheme == "https":
         with needs_extra("https", "https://"):
             from dnscache.transport.https import ALPN, HttpsConnection
-        kind, context = HttpsConnection, tls_context(load_authorities(ca_file), ALPN)
+        kind, context = HttpsConnection, tls_context(load_ca_certificates(ca_file), ALPN)
     elif server.scheme == "tls":
-        context = tls_context(load_authorities(ca_file))
+        context = tls_context(load_ca_certificates(ca_file))
     elif server.scheme != "tcp":
         raise ValueError(f"{server.scheme}:// keeps no connection")
     return lambda dialer, first_hop: kind(server, timeouts, observer).open(dialer, first_hop, context)
@@ -85,5 +85,5 @@ def _over_tcp(server: Endpoint, ca_file: str | None, timeouts: Timeouts, observe
 def _over_quic(server: Endpoint, ca_file: str | None, timeouts: Timeouts, observer: Observer | None) -> _Open:
     with needs_extra("quic", "quic://"):
         from dnscache.transport.quic import QuicStreams, configure
-    settings = configure(server, load_authorities(ca_file), timeouts)
+    settings = configure(server, load_ca_certificates(ca_file), timeouts)
     return lambda _, address: QuicStreams(server, timeouts, observer, settings).open(address)

@@ -47,7 +47,7 @@ class RejectedError(ConnectionRefusedError):
 
 
 @dataclass(eq=False, slots=True)
-class Request:
+class PendingQuery:
     """One query on one connection."""
 
     query: bytes
@@ -75,11 +75,11 @@ class Connection(ABC):
         self._timeouts = timeouts
         self._observer = observer
         self._loop = asyncio.get_running_loop()
-        self._queued: OrderedDict[Request, None] = OrderedDict()
-        self._in_flight: dict[int, Request] = {}
-        self._finished: OrderedDict[int, Request] = OrderedDict()
+        self._queued: OrderedDict[PendingQuery, None] = OrderedDict()
+        self._in_flight: dict[int, PendingQuery] = {}
+        self._finished: OrderedDict[int, PendingQuery] = OrderedDict()
         self._is_draining = False
-        self._suspect: Request | None = None
+        self._suspect: PendingQuery | None = None
         self._patience = timeouts.stall
         self._owes_reply = False
         self._watchdog: asyncio.TimerHandle | None = None
@@ -89,19 +89,23 @@ class Connection(ABC):
         """Whether another query may be sent now. Call `_send_queued` when that may have changed."""
 
     @abstractmethod
-    def _next_key(self) -> int: ...
+    def _next_key(self) -> int:
+        """A key that no query in flight has."""
 
     @abstractmethod
-    def _send(self, key: int, query: bytes) -> None: ...
+    def _send(self, key: int, query: bytes) -> None:
+        """Put the query on the wire."""
 
     @abstractmethod
     def _withdraw(self, key: int) -> None:
         """Tell the server, if there is a way, that the reply is not wanted."""
 
     @abstractmethod
-    def _disconnect(self) -> None: ...
+    def _disconnect(self) -> None:
+        """Close the socket."""
 
     def _message_id(self, key: int) -> int:
+        """The ID to send a query with. HTTPS and QUIC tell replies apart by stream, and want 0."""
         return 0
 
     @property
@@ -109,7 +113,7 @@ class Connection(ABC):
         """Whether a new query should go on this connection."""
         return self.closed_because is None and not self._is_draining and self._suspect is None
 
-    def send(self, query: bytes, patience: float, is_suspect: bool = False) -> Request:
+    def send(self, query: bytes, patience: float, is_suspect: bool = False) -> PendingQuery:
         """Queue a query. The caller must `release` the request, whatever becomes of it.
 
         The connection stalls after `patience` seconds of silence. A suspect query is one that may have
@@ -117,7 +121,7 @@ class Connection(ABC):
         """
         if self.closed_because is not None:
             raise QueryLostError(self.closed_because, may_have_arrived=False)
-        request = Request(query, self._loop.create_future(), self._loop.create_future())
+        request = PendingQuery(query, self._loop.create_future(), self._loop.create_future())
         self._queued[request] = None
         self._patience = patience
         if is_suspect:
@@ -127,7 +131,7 @@ class Connection(ABC):
         self._send_queued()
         return request
 
-    def release(self, request: Request) -> None:
+    def release(self, request: PendingQuery) -> None:
         """Nobody waits for this request any more."""
         if request.reply.done() and not request.reply.cancelled():
             request.reply.exception()  # Or asyncio would report an error that nobody has read.
@@ -223,6 +227,7 @@ class Connection(ABC):
         self.watch(owes_reply=self._is_waited_for())
 
     def _settle(self, key: int, outcome: bytes | OSError) -> None:
+        """Give a query its reply or its error, unless nobody waits for it any more."""
         request = self._take_out_of_flight(key)
         if request.reply.done():
             return
@@ -236,7 +241,7 @@ class Connection(ABC):
         self._withdraw(key)
         self._send_queued()
 
-    def _take_out_of_flight(self, key: int) -> Request:
+    def _take_out_of_flight(self, key: int) -> PendingQuery:
         request = self._in_flight.pop(key)
         if request.expiry:
             request.expiry.cancel()

@@ -34,7 +34,10 @@ logging.getLogger("quic").setLevel(logging.CRITICAL)
 
 @cache
 def _usable(authorities: tuple[str, ...]) -> bytes:
-    """aioquic's parser is stricter than OpenSSL's, and one old root would fail every handshake."""
+    """The certificates that aioquic can parse.
+
+    It is stricter than OpenSSL, and one old root that it refuses would fail every handshake.
+    """
     usable = []
     with warnings.catch_warnings(action="error"):
         for pem in map(str.encode, authorities):
@@ -154,7 +157,7 @@ class QuicStreams(Connection):
         return f"the QUIC handshake failed: {cause}"
 
     def _receive(self, key: int, data: bytes, is_last: bool) -> None:
-        if key % 4:
+        if key % 4:  # The streams that a client opens are numbered 0, 4, 8 and so on.
             self._abort("the server opened a stream")
         if key not in self._in_flight:
             return

@@ -88,9 +88,10 @@ class ReconnectingTransport:
                     raise ConnectionError(str(lost)) from None
 
     async def _ask_on(self, connection: Connection, query: bytes, copies: int, is_suspect: bool) -> bytes:
-        """Silence may mean a slow name, a dead connection, or a server that is stuck on an earlier query.
+        """Send the query on this connection, and if that stalls, a copy on a new one. The first reply counts.
 
-        There is no telling which, so a copy goes on a new connection and the first reply counts.
+        Silence may mean a slow name, a dead connection, or a server that is stuck on an earlier query,
+        and there is no telling which.
         """
         started = _now()
         request = connection.send(query, max(self._timeouts.stall, 2 * self._usual_latency), is_suspect)
@@ -142,6 +143,7 @@ class ReconnectingTransport:
         return self._connection
 
     def _set_aside(self, connection: Connection) -> None:
+        """Let a connection finish what it owes, while a new one takes its place."""
         self._connection = None
         # Only a reply ends the back-off: some servers accept a connection and drop it at once.
         if connection.has_served:

@@ -15,7 +15,7 @@ from typing import Any
 
 from dnscache.hits.loop import send
 from dnscache.stats import Stats
-from dnscache.transport.channel import GRACE, LATEST_REPLY, Listener, Observer
+from dnscache.transport.channel import LATEST_REPLY, LISTEN_AFTER_RELEASE, Listener, Observer
 from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.wire.codes import HEADER_SIZE, MAX_MESSAGE_SIZE
 from dnscache.wire.scan import WireError, is_reply_to, parse
@@ -55,7 +55,7 @@ class Datagram:
         self.is_disputed = False
 
     def release(self) -> None:
-        """The reply is not needed any more."""
+        """Stop waiting for the reply. The channel still listens for it for a while."""
         self.channel.release(self)
 
 
@@ -82,7 +82,7 @@ class UdpChannel:
         )
         self._family, self._address = found[0][0], found[0][4]
         self._released: deque[tuple[float, Datagram]] = deque()
-        self._hold = LATEST_REPLY if observer else GRACE
+        self._hold = LATEST_REPLY if observer else LISTEN_AFTER_RELEASE
         self._sweep: asyncio.TimerHandle | None = None
 
     def release(self, datagram: Datagram) -> None:
@@ -121,7 +121,7 @@ class UdpChannel:
             self._forget(self._released.popleft()[1])
         self._sweep = None
         if self._released:
-            wait = max(self._released[0][0] - self._loop.time(), GRACE)
+            wait = max(self._released[0][0] - self._loop.time(), LISTEN_AFTER_RELEASE)
             self._sweep = self._loop.call_later(wait, self._forget_old)
 
     def _receive(self, datagram: Datagram | None, reply: bytes, via: socket.socket) -> None:
@@ -133,7 +133,7 @@ class UdpChannel:
             return
         if datagram.first_reply is None:
             datagram.first_reply = reply
-        elif not datagram.is_disputed and _meaning(reply) != _meaning(datagram.first_reply):
+        elif not datagram.is_disputed and _comparable_form(reply) != _comparable_form(datagram.first_reply):
             datagram.is_disputed = True
             self._stats.disagreeing_responses += 1
         datagram.listener.on_reply(reply)
@@ -274,8 +274,8 @@ class RandomPortChannel(UdpChannel):
             port.socket.close()
 
 
-def _meaning(reply: bytes) -> object:
-    """Two replies agree when they differ only in TTLs, order and letter case of owners."""
+def _comparable_form(reply: bytes) -> object:
+    """A value that is equal for two replies if they differ only in TTLs, order and the case of owners."""
     with contextlib.suppress(WireError):
         message = parse(reply)
         return message.rcode, {(r.name.lower(), r.type, r.data) for r in message.answers}

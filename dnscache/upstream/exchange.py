@@ -12,7 +12,8 @@ from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, RCODE, REFU
 from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ONION
 
-_MAX_ERRORS = 5  # Of connections. Their pauses add up to almost four seconds, enough for a restart.
+# The pauses between this many failed connections add up to almost four seconds, enough for a restart.
+_MAX_ERRORS = 5
 _FIRST_ERROR_PAUSE = 0.25
 _RESEND_GROWTH = 1.5
 _MAX_PAUSE = 4.0
@@ -57,7 +58,7 @@ _NOBODY: Owner = _Nobody()
 class Attempt:
     """One copy of the query."""
 
-    __slots__ = ("exchange", "is_open", "is_plain", "over_tcp", "path", "sent", "sent_at")
+    __slots__ = ("exchange", "is_open", "lacks_edns", "over_tcp", "path", "sent", "sent_at")
     sent: Sent
 
     def __init__(self, exchange: "Exchange", path: Path, over_tcp: bool, now: float) -> None:
@@ -65,8 +66,8 @@ class Attempt:
         self.path = path
         self.over_tcp = over_tcp
         self.sent_at = now
-        self.is_open = True
-        self.is_plain = False
+        self.is_open = True  # A reply is still expected.
+        self.lacks_edns = False
 
     def on_reply(self, reply: bytes) -> None:
         """Called by the channel for each reply that matches."""
@@ -82,7 +83,7 @@ class Attempt:
         if not self.is_open:
             return
         is_unreachable = means_unreachable(error)
-        if not self.over_tcp:  # Tor has no TCP, and is none the worse for it.
+        if not self.over_tcp:  # Tor's DNSPort has no TCP, so a failed retry over TCP is not counted.
             now = self.exchange.loop.time()
             self.path.server.last_error = error
             self.path.note_strike(self.sent_at, now)
@@ -94,7 +95,10 @@ class Attempt:
             self.exchange.on_error(self, is_unreachable)
 
     def _note_health(self, rcode: int) -> None:
-        """NOTIMP, late errors and .onion answers are no sign of health: Tor gives them with no network."""
+        """Record what a reply says about the server.
+
+        NOTIMP, late errors and .onion answers are no sign of health, as Tor gives them with no network.
+        """
         exchange, path = self.exchange, self.path
         server, now = path.server, exchange.loop.time()
         name, kind, cls = exchange.question
@@ -113,9 +117,13 @@ class Attempt:
 
 
 class Exchange:
-    """Sends one query, again and on other paths as needed. Subclasses say what a reply is worth."""
+    """Sends one query, again and on other paths as needed. Subclasses decide what to do about a reply.
 
-    may_repeat = True
+    It is trying until it has a reply or gives up. After giving up it still listens for a late reply,
+    until it is closed.
+    """
+
+    may_repeat = True  # Whether the query is safe to send more than once.
 
     def __init__(
         self, pool: Pool, question: Question, query: bytes, owner: Owner, stats: Stats, is_urgent: bool = True
@@ -202,14 +210,14 @@ class Exchange:
             self._wait_for(self._paths[0], waited=self.loop.time() - self._started_at)
 
     def _probe_others(self, now: float) -> None:
-        """Send copies to the paths that should show how they do now."""
+        """Also ask the paths that are out of favour, to find out whether they have recovered."""
         if self.is_urgent and self._pool.is_down:  # Any server may be the first to come back.
             for path in self._paths:
                 if all(attempt.path.server is not path.server for attempt in self._attempts):
                     self._send(path)
         if (probe := self._pool.due_for_probe(now)) and probe is not self._paths[0]:
             self._send(probe)
-        self._attempts.reverse()
+        self._attempts.reverse()  # A server is judged by its last copy, which must not be a mere probe.
 
     def _send(self, path: Path, over_tcp: bool = False) -> Attempt:
         path.last_sent_at = now = self.loop.time()
@@ -228,6 +236,7 @@ class Exchange:
         self._wait_for(path)
 
     def _wait_for(self, path: Path, waited: float = 0.0) -> None:
+        """Set the timer for the next copy: soon if another path is untried, else after a growing pause."""
         if len(self._paths) > 1 and self.is_urgent and self._untried():
             self._wake_after(path.hedge_delay() - waited)
         else:
@@ -251,7 +260,7 @@ class Exchange:
             self._wake_after(_MAX_PAUSE)
 
     def _free_paths(self) -> list[Path]:
-        """A connection delivers or fails, so a second copy on it would add nothing."""
+        """The paths that may get another copy. A connection loses none, so it gets one at a time."""
         busy = {a.path for a in self._attempts if a.is_open and (a.over_tcp or not a.path.channel.is_lossy)}
         return [path for path in self._paths if path not in busy]
 
@@ -279,6 +288,7 @@ class Exchange:
             self._send_and_wait(self._least_tried(self._paths))
 
     def _finish(self, winner: Attempt, reply: Reply) -> None:
+        """Give the owner the reply, and count a strike against each path that it has overtaken."""
         for attempt in self._attempts:
             if not attempt.is_open or attempt.path is winner.path:
                 continue
@@ -289,6 +299,7 @@ class Exchange:
         owner.on_reply(reply)
 
     def _give_up(self) -> None:
+        """Stop sending, and tell the owner. Copies that are still unanswered are listened for."""
         self.is_trying, owner = False, self._owner
         self.stats.upstream_failures += 1
         self.note_timeout()

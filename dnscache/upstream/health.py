@@ -28,9 +28,9 @@ _MIN_RESEND, _MAX_RESEND = 1.0, 4.0
 # and before clients stop waiting the whole timeout for it.
 _NAMES_TO_REPORT, _NAMES_FOR_OUTAGE = 2, 3
 _MAX_WAIT_IN_OUTAGE = 1.9
-# For how long after the last timeout we go by it. RFC 9520 allows five minutes at most.
+# For how long a timeout shortens the wait of later clients. RFC 9520 allows five minutes at most.
 _OUTAGE_HOLDS, _LONE_FAILURE_HOLDS = 300.0, 30.0
-# These two are just long enough for a server nearby to show that it has changed its ways.
+# The wait for a query that is expected to fail. It is just enough for a server nearby to answer after all.
 _WAIT_FOR_REPEAT, _WAIT_FOR_REFUSED_TYPE = 0.01, 0.02
 _MAX_UNANSWERED = 8192
 _MAX_REFUSED_TYPES = 256
@@ -53,7 +53,7 @@ class Server:
         self.lacks_network = False  # An ordinary name has timed out since its last reply.
         self.refused_types: set[int] = set()  # It answers these with NOTIMP.
         self.has_answered_edns = False
-        self.plain_answer_at: float | None = None  # When it last answered only a copy without EDNS.
+        self.answered_without_edns_at: float | None = None  # When it last answered only a copy without EDNS.
         self.no_edns_until = -math.inf
         self._last_reply_at = -math.inf
         self._has_hinted = False
@@ -154,8 +154,8 @@ class Server:
             self._announce(now)
 
     def forget_habits(self) -> None:
-        """Drop whatever shapes our queries, by which the server could recognise us under a new identity."""
-        self.has_answered_edns, self.plain_answer_at, self.no_edns_until = False, None, -math.inf
+        """Forget the server's EDNS support and timeouts, whose effect on our queries could identify us."""
+        self.has_answered_edns, self.answered_without_edns_at, self.no_edns_until = False, None, -math.inf
         self._unanswered.clear()
         self._unanswered_names.clear()
 
@@ -185,7 +185,7 @@ class Path:
         return self._strikes >= _STRIKES_TO_DEMOTE
 
     def rank(self) -> tuple[bool, float]:
-        """Lower is asked sooner."""
+        """The key to sort paths by: those in good standing first, and among them the quickest."""
         # Each server is tried once. A further circuit waits until it is needed, as its exit sees the name.
         unmeasured = math.inf if self.circuit else 0.0
         return self.is_demoted, unmeasured if self.latency is None else self.latency
@@ -214,7 +214,7 @@ class Path:
             self.latency += (seconds - self.latency) / 8
 
     def note_strike(self, sent_at: float, now: float) -> None:
-        """A query on this path failed, or was overtaken by a later copy on another."""
+        """Count against this path a query that failed, or was overtaken by a later copy on another."""
         if not self._strikes:
             self._first_strike_at = sent_at
         self._strikes += 1

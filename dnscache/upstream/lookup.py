@@ -46,21 +46,21 @@ class Lookup(Exchange):
         self._style = style
         self._bad_replies = 0
         self._rejects_edns: tuple[Server, ...] = ()  # These have said FORMERR to this query.
-        self._is_settled = False
+        self._trusts_one_circuit = False
         self._doubtful: tuple[Attempt, Reply] | None = None  # A denial that waits for second opinions.
         self._denied_by: tuple[Path, ...] = ()
         self._chosen: tuple[Attempt, Reply] | None = None  # An answer that waits for its duplicates.
 
     def ask_one_circuit(self) -> None:
         """Get no second opinions, as the circuits have agreed before. Each lookup picks one at random."""
-        self._is_settled = True
+        self._trusts_one_circuit = True
         circuits = [path for path in self._paths[0].server.paths if not path.is_demoted]
         if len(circuits) > 1:
             first = random.choice(circuits)
             self._paths = sorted(self._paths, key=lambda path: path is not first)
 
     def settle(self) -> None:
-        """Stop waiting for duplicates or opinions, if there is an answer to go with."""
+        """Finish now with the answer that is being held for duplicates or second opinions, if any."""
         if self.is_trying and (held := self._chosen or self._doubtful):
             self._finish(*held)
 
@@ -91,7 +91,7 @@ class Lookup(Exchange):
             self._on_good_reply(attempt, reply, message)
         elif is_duplicate:
             return
-        elif rcode == FORMERR and not attempt.is_plain and self.is_trying and not self._style.needs_edns:
+        elif rcode == FORMERR and not attempt.lacks_edns and self.is_trying and not self._style.needs_edns:
             self._rejects_edns += (attempt.path.server,)
             self._send_and_wait(attempt.path, attempt.over_tcp)
         elif rcode == NOTIMP and not self._doubtful:
@@ -100,8 +100,8 @@ class Lookup(Exchange):
             self._on_bad_reply(reply)
 
     def _query_for(self, attempt: Attempt) -> bytes:
-        attempt.is_plain = not self._style.needs_edns and self._should_drop_edns(attempt)
-        if attempt.is_plain:  # It counts no additional record, and ends before the OPT.
+        attempt.lacks_edns = not self._style.needs_edns and self._should_drop_edns(attempt)
+        if attempt.lacks_edns:  # Cut the OPT record off, and set the header's count of them to 0.
             return self._query[:11] + b"\0" + self._query[12 : -len(self._style.opt)]
         return self._query
 
@@ -113,24 +113,30 @@ class Lookup(Exchange):
             return False
         # Some servers drop a query with EDNS in silence, so every second copy goes without.
         earlier = [other for other in self._attempts if other.path is attempt.path]
-        return bool(earlier) and earlier[-1].is_plain == attempt.over_tcp
+        if not earlier:
+            return False
+        # A retry over TCP follows a truncated reply, so it keeps the form that got that reply.
+        return earlier[-1].lacks_edns if attempt.over_tcp else not earlier[-1].lacks_edns
 
     def _note_edns(self, attempt: Attempt) -> None:
         """Remember whether the server that answered this copy understands EDNS."""
         server = attempt.path.server
-        if not attempt.is_plain:
+        if not attempt.lacks_edns:
             server.has_answered_edns = True
         elif attempt.sent_at >= server.no_edns_until and not server.has_answered_edns:
             # Once may be luck, as when the network has just come up. It must happen again to a later lookup.
-            is_again = server.plain_answer_at is not None and server.plain_answer_at <= self._started_at
-            server.plain_answer_at = now = self.loop.time()
+            is_again = (
+                server.answered_without_edns_at is not None
+                and server.answered_without_edns_at <= self._started_at
+            )
+            server.answered_without_edns_at = now = self.loop.time()
             if is_again or server in self._rejects_edns:
                 server.no_edns_until = now + _REMEMBER_NO_EDNS
 
     def _free_paths(self) -> list[Path]:
         """A connection that is still waiting is worth one more copy, if that one goes without EDNS."""
         free = super()._free_paths()
-        if free or self._style.needs_edns or any(attempt.is_plain for attempt in self._attempts):
+        if free or self._style.needs_edns or any(attempt.lacks_edns for attempt in self._attempts):
             return free
         if self.loop.time() - self._started_at < _WAIT_FOR_EDNS_ON_CONNECTION:
             return []
@@ -153,9 +159,10 @@ class Lookup(Exchange):
             self._give_up()
 
     def _on_good_reply(self, attempt: Attempt, reply: Reply, message: Message) -> None:
+        """Finish with the reply, unless other circuits must confirm it or duplicates are awaited."""
         has_other_circuits = len(attempt.path.server.paths) > 1
         if has_other_circuits and not self._chosen and rules.is_doubtful_denial(self.question, message):
-            if self._is_settled:
+            if self._trusts_one_circuit:
                 reply = reply._replace(agreed=True)
             elif self.is_trying and (agreed := self._ask_other_circuits(attempt, reply, message)):
                 reply = agreed
@@ -172,7 +179,7 @@ class Lookup(Exchange):
 
     def _ask_other_circuits(self, attempt: Attempt, reply: Reply, message: Message) -> Reply | None:
         """Get second opinions on a denial. Returns the denial once all circuits have given it."""
-        if self._doubtful is None or message.rcode == NOERROR:  # Empty beats NXDOMAIN: it claims less.
+        if self._doubtful is None or message.rcode == NOERROR:  # Prefer NODATA, which claims less.
             self._doubtful = attempt, reply
         self._denied_by += (attempt.path,)
         server = attempt.path.server

@@ -30,7 +30,7 @@ class Router:
         return list(dict.fromkeys(server for pool in pools for server in pool.servers))
 
     def pool_for(self, name: bytes) -> Pool | None:
-        """None when nobody may be asked, because a private name must not reach a public server."""
+        """The servers for this name. None if it is a private name, and all of them are public ones."""
         suffix = names.longest_suffix(name, self.routes) if self.routes else None
         pool = self.routes[suffix] if suffix else self.default
         # A route for a wider suffix, such as `.` or `arpa`, was not made with private names in mind.

@@ -16,8 +16,9 @@ _COMPRESSIBLE = frozenset((NS, CNAME, SOA, PTR, MX))
 
 
 def pack(message: Message, ttl: int | None = None, ttl_offsets: list[int] | None = None) -> bytes:
-    """The message's bytes, with `ttl` in every record if given. `ttl_offsets` learns where the TTLs are.
+    """The message's bytes, with `ttl` in every record if given.
 
+    `ttl_offsets` is filled with the places of the TTLs.
     A record named as the first question, in lower case, takes on the question's spelling.
     """
     questions, edns = message.questions, message.edns
@@ -54,7 +55,7 @@ def pack_edns(edns: Edns) -> bytes:
 
 
 def _compress(name: bytes, offset: int, places: dict[bytes, int]) -> bytes:
-    """The name as written at `offset`. `places` learns where its suffixes are."""
+    """The name as written at `offset`. The places of its suffixes are added to `places`."""
     start = 0
     while start < len(name) - 1:
         suffix = name[start:]

@@ -59,13 +59,16 @@ def longest_suffix(name: bytes, known: Container[bytes]) -> bytes | None:
 
 
 def is_under(name: bytes, ancestor: bytes) -> bool:
-    """True for the ancestor itself too. Both names must be in lower case."""
+    """Whether the name is the ancestor or lies below it. Both must be in lower case."""
     return name.endswith(ancestor) and ancestor in suffixes(name)
 
 
 @lru_cache(maxsize=512)  # A name's key is needed when it is asked, and again when it is answered.
 def to_ascii(name: bytes) -> bytes:
-    """No trailing dot, so the root is empty; dots, backslashes and unprintable bytes become \\DDD."""
+    """The name with dots between its labels but none after, so that the root is empty.
+
+    Inside a label, dots, backslashes and unprintable bytes become \\DDD.
+    """
     parts = labels(name)
     text = b".".join(parts)
     if text.count(b".") < len(parts) and not text.translate(None, _PLAIN):
@@ -74,7 +77,7 @@ def to_ascii(name: bytes) -> bytes:
 
 
 def to_text(name: bytes) -> str:
-    """For people: printable ASCII with no trailing dot, and "." for the root."""
+    """The name as people read it: printable ASCII with no trailing dot, and "." for the root."""
     return to_ascii(name).decode() or "."
 
 
@@ -92,7 +95,7 @@ def from_labels(parts: list[bytes]) -> bytes:
 
 
 def from_text(text: str) -> bytes:
-    """Takes a trailing dot, backslash escapes and Unicode; keeps ASCII case. Raises ValueError."""
+    """Read a name, which may have a trailing dot, escapes and Unicode. Case is kept. Raises ValueError."""
     if text == ".":
         return ROOT
     try:

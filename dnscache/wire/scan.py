@@ -42,7 +42,7 @@ class MissingRecordsError(WireError):
 
 
 def parse(packet: bytes) -> Message:
-    """Bytes after the last record are ignored, as most servers ignore them."""
+    """Read a whole message. Bytes after the last record are ignored, as most servers ignore them."""
     try:
         message_id, flags, asked, answers, authority, additional = _HEADER(packet)
         questions, offset = _read_questions(packet, asked)
@@ -83,6 +83,7 @@ def is_standard_query(packet: bytes) -> bool:
 
 def is_reply_to(reply: bytes, query: bytes) -> bool:
     """Whether ID, opcode and questions match. Only the header and the questions are read."""
+    # The third byte holds QR (0x80) and the opcode (0x78). Bytes 4 to 11 count the four sections.
     if len(reply) < HEADER_SIZE or reply[:2] != query[:2] or reply[2] & 0xF8 != query[2] & 0x78 | 0x80:
         return False
     if reply[4:6] == b"\0\0":
@@ -147,7 +148,7 @@ def split_data(packet: bytes, offset: int, end: int, layout: tuple[int, ...]) ->
 
 
 def names_in(records: Iterable[Record]) -> Iterator[bytes]:
-    """In lower case: each owner, and each name in the data. Not a signer, which only names the zone."""
+    """Each owner and each name in the data, in lower case, but not an RRSIG's signer, which is a zone."""
     for name, kind, _, _, data in records:
         yield name.lower()
         if data and kind in NAME_LAYOUTS and kind != RRSIG:

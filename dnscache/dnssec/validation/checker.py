@@ -74,12 +74,13 @@ class Budget:
 
     @classmethod
     def for_answer(cls) -> "Budget":
-        """There is a hash for each label of any name (127), and a lookup for each in ip6.arpa (34)."""
+        """The budget of an answer: a hash for each label of any name, and a lookup for each in ip6.arpa."""
+        # A name has up to 127 labels, and one in ip6.arpa has 34.
         return cls(rrsets=40, hashes=160, lookups=48, spare_checks=12)
 
     @classmethod
     def for_link(cls) -> "Budget":
-        """A key lookup has a budget of its own, since many answers may be waiting for it."""
+        """The budget of a key lookup. It has its own, since many answers may be waiting for it."""
         return cls(rrsets=8, hashes=40, lookups=0, spare_checks=0)
 
 

@@ -27,7 +27,7 @@ FAILURE_SECONDS = 5  # A failed lookup is remembered briefly, so that a burst of
 _MIN_SECONDS, _MAX_SECONDS = 5, 86400
 
 
-class _Entry(NamedTuple):
+class _Known(NamedTuple):
     """What was found out about one name, and the time during which that holds."""
 
     link: Link | BogusError
@@ -45,8 +45,8 @@ class KeyCache:
         self._anchors: Anchors = {**anchors, **dict.fromkeys(insecure, ())}
         self._fetch = fetch
         self._clock = clock
-        self._entries: OrderedDict[bytes, _Entry] = OrderedDict()
-        self._pending: dict[bytes, asyncio.Task[_Entry]] = {}
+        self._entries: OrderedDict[bytes, _Known] = OrderedDict()
+        self._pending: dict[bytes, asyncio.Task[_Known]] = {}
         self._may_ask_again = True
 
     def retire(self) -> None:
@@ -85,16 +85,16 @@ class KeyCache:
             raise replace(entry.link)
         return entry.link
 
-    async def _learn(self, name: bytes, above: Zone | None, expect_keys: bool) -> _Entry:
+    async def _learn(self, name: bytes, above: Zone | None, expect_keys: bool) -> _Known:
         try:
             link, checkers = await self._look_up(name, above, expect_keys)
             now = self._clock()
             until = min(min(now + max(each.ttl, _MIN_SECONDS), each.secure_until) for each in checkers)
-            entry = _Entry(link, now, min(until, now + _MAX_SECONDS))
+            entry = _Known(link, now, min(until, now + _MAX_SECONDS))
         except BogusError as error:
             now = self._clock()
             # A copy, because the traceback holds on to the replies.
-            entry = _Entry(replace(error), now, now + FAILURE_SECONDS)
+            entry = _Known(replace(error), now, now + FAILURE_SECONDS)
         finally:
             del self._pending[name]
         self._entries[name] = entry

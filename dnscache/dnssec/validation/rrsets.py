@@ -98,10 +98,10 @@ def decode(record: Record, expected: type[Data]) -> Data | None:
 
 
 def parent(name: bytes) -> bytes:
-    """The root is its own parent."""
+    """The name without its first label. The root is its own parent."""
     return name[name[0] + 1 :] or ROOT
 
 
-def home(name: bytes, kind: int) -> bytes:
+def name_in_own_zone(name: bytes, kind: int) -> bytes:
     """The name whose zone holds such a record: a DS record lives above the zone cut."""
     return parent(name) if kind == codes.DS else name

@@ -13,7 +13,7 @@ from dnscache.dnssec.validation.authority import Authority
 from dnscache.dnssec.validation.checker import Budget, Checker, Zone
 from dnscache.dnssec.validation.keycache import Fetch, KeyCache
 from dnscache.dnssec.validation.proof import Absence
-from dnscache.dnssec.validation.rrsets import RRset, Section, group, home
+from dnscache.dnssec.validation.rrsets import RRset, Section, group, name_in_own_zone
 from dnscache.dnssec.validation.verdict import DNSSEC_BOGUS, BogusError, Insecure, Status, Verdict
 from dnscache.wire.codes import AD, ANY, CNAME, DNAME, IN, NOERROR, NXDOMAIN, QR, RA, RCODE, RD, SERVFAIL, SOA
 from dnscache.wire.message import Message, Question, Record
@@ -44,7 +44,7 @@ class Validator:
         self._keys = self._new_cache()
 
     async def validate(self, question: Question, response: bytes) -> Verdict:
-        """Never raises for bad data or a failed fetch. The verdict's message has AD clear."""
+        """Judge a reply. Bad data and failed fetches give a bogus verdict. Its message has AD clear."""
         try:
             return await _Validation(self._keys, self._clock(), question, parse(response)).run()
         except WireError:
@@ -148,7 +148,7 @@ class _Validation:
 
     async def _take(self, rrset: RRset) -> bool:
         """Add the RRset to the answer, and say whether its zone is signed."""
-        zone = await self._zone_for(home(rrset.name, rrset.type), rrset)
+        zone = await self._zone_for(name_in_own_zone(rrset.name, rrset.type), rrset)
         if isinstance(zone, Insecure):
             self._note(zone)
             self._answers += rrset.as_received()
@@ -166,8 +166,8 @@ class _Validation:
         return True
 
     async def _deny(self, name: bytes, kind: int) -> None:
-        soa = self._find_above(self._authority_section, SOA, home(name, kind))
-        zone = await self._zone_for(home(name, kind), soa)
+        soa = self._find_above(self._authority_section, SOA, name_in_own_zone(name, kind))
+        zone = await self._zone_for(name_in_own_zone(name, kind), soa)
         if isinstance(zone, Insecure):
             self._note(zone)
             self._authority.keep_unchecked(soa, zone.apex)

@@ -44,7 +44,7 @@ def read_events(chunks: Iterator[str], warn: Warn, now: float, is_fresh: bool) -
             entry.learned_at = now if is_fresh else min(entry.learned_at, now)
             best[question] = rank, record.encode_entry(entry)  # A fraction of the memory.
     for question, (_, encoded) in best.items():
-        yield ImportedEntry(question, record.decode_entry(question, encoded), is_either_or=True)
+        yield ImportedEntry(question, record.decode_entry(question, encoded), keeps_text_unless_cached=True)
 
 
 def _last_responses(chunks: Iterator[str], warn: Warn) -> Iterator[tuple[Question, Entry] | None]:

@@ -9,7 +9,7 @@ from ipaddress import ip_address, ip_interface
 from typing import Any
 
 from dnscache.cache.extract import extract
-from dnscache.cache.imported import ImportedEntry, Kept
+from dnscache.cache.imported import ImportedEntry, OriginalEntry
 from dnscache.cache.policy import can_cache
 from dnscache.formats.packet_cache.layout import FIELDS, Fields, compact, fields_of
 from dnscache.store import keys
@@ -67,7 +67,7 @@ def to_imported(fields: Fields, warn: Warn, now: float, is_fresh: bool) -> Impor
     item = ImportedEntry(question, entry, is_expired=not is_fresh)
     if kind == "recursor" and (keys.is_address(question) or fields == fields_of(question, entry)):
         return item
-    return item._replace(original=_original(fields, messages), is_either_or=kind == "recursor")
+    return item._replace(original=_original(fields, messages), keeps_text_unless_cached=kind == "recursor")
 
 
 def _elements(field: str, values: Any) -> list[object]:
@@ -196,7 +196,7 @@ def _is_stated(question: Question, fields: Fields) -> bool:
         return False
 
 
-def _original(fields: Fields, messages: list[Message]) -> Kept:
+def _original(fields: Fields, messages: list[Message]) -> OriginalEntry:
     """Keep an entry as it came, with the names by which `flush` finds it. A zone's own name is not one."""
     found: set[bytes] = set()
     for message in messages:
@@ -207,4 +207,4 @@ def _original(fields: Fields, messages: list[Message]) -> Kept:
         with contextlib.suppress(ValueError):
             found.add(names.from_text(stated.strip()).lower())
     text = compact(fields)
-    return Kept(text, sorted(found), sha256(text.encode()).digest()[:16])
+    return OriginalEntry(text, sorted(found), sha256(text.encode()).digest()[:16])

@@ -29,7 +29,7 @@ _GO_ESCAPES = re.compile("[<>&\u2028\u2029\ud800-\udfff]")
 
 
 def as_go_would(text: str) -> str:
-    """Go escapes a few characters more than Python does, and has no lone surrogates."""
+    """JSON text as Go would write it: with a few more escapes, and no lone surrogates."""
     return _GO_ESCAPES.sub(lambda m: "\ufffd" if m[0] >= "\ud800" else f"\\u{ord(m[0]):04x}", text)
 
 
@@ -51,7 +51,7 @@ def fields_of(question: Question, entry: Entry) -> Fields:
 
 
 class Checksum:
-    """The version may come after the entries, so each form that the hash can take is computed."""
+    """The hash of a packet cache. Its version may come last, so the hash is computed for each version."""
 
     def __init__(self) -> None:
         self._hashes = {

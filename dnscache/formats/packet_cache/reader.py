@@ -35,7 +35,9 @@ class _Reader:
     def imported(self) -> Iterator[ImportedEntry]:
         stream = self._stream
         if stream.peek() != "{":
-            raise stream.error(f"expected a packet cache or an event log, but {_first_sight(stream.peek())}")
+            raise stream.error(
+                f"expected a packet cache or an event log, but {_describe_start(stream.peek())}"
+            )
         for key in stream.members():
             name = key.lower()
             if name in self._header:
@@ -105,5 +107,5 @@ def _shown(value: object) -> str:
     return repr(value)[:60] if isinstance(value, str | int | float) else "(not text)"
 
 
-def _first_sight(character: str) -> str:
+def _describe_start(character: str) -> str:
     return f"it starts with {character!r}" if character else "it is empty"

@@ -70,7 +70,7 @@ class Export:
 
 @contextlib.contextmanager
 def _replacing(path: str) -> Iterator[BinaryIO]:
-    """The old file stays until the new one, mode 0600, is whole and on the disk."""
+    """Open a new file with mode 0600, which replaces the old one only once it is whole and on the disk."""
     if os.path.exists(path) and not stat.S_ISREG(os.stat(path).st_mode):
         with open(path, "wb") as stream:  # A pipe or a device, such as /dev/stdout.
             yield stream

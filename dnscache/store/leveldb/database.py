@@ -28,17 +28,17 @@ _T = TypeVar("_T")
 
 
 class State(Enum):
-    """`Database.restore` leads from each of the other states to OPEN."""
+    """Whether the database can be read and written. `Database.restore` leads back to OPEN."""
 
     CLOSED = auto()  # Nothing is read or written.
     OPEN = auto()
     STALLED = auto()  # Still read, but not written: after a failure LevelDB would append to a torn log.
     DAMAGED = auto()  # As STALLED, and the files need a repair.
-    CONDEMNED = auto()  # Everything was flushed. The files await erasure, and no record is read.
+    ERASING = auto()  # Everything was flushed. The files await erasure, and no record is read.
 
 
 class Turn:
-    """The right to change the files. A task that is cancelled during its turn stops when the turn ends."""
+    """A lock on the files, and the thread that changes them. A cancellation waits until it is released."""
 
     def __init__(self) -> None:
         self._lock = asyncio.Lock()
@@ -94,7 +94,7 @@ def _read(source: plyvel.DB, key_range: KeyRange, size: float) -> list[tuple[byt
 
 
 class Database:
-    """A failure of the disk changes the state, and is then raised as a UserError.
+    """Reads and writes LevelDB. A failure of the disk changes the state, and is raised as a UserError.
 
     The caller of `restore`, `write` and `sync` must hold `turn`.
     """
@@ -152,10 +152,10 @@ class Database:
         """Erase, repair and open, as far as the state calls for it."""
         with self._failing():
             await self._drop_replacement()
-            if self.error and self.state is not State.CONDEMNED:
+            if self.error and self.state is not State.ERASING:
                 # A database that is closed and then fails to open could not even be read.
                 await self.turn.run(self.folder.check_can_open)
-            if self.state not in (State.CONDEMNED, State.DAMAGED):
+            if self.state not in (State.ERASING, State.DAMAGED):
                 try:
                     self._reopen()
                 except plyvel.Error as error:
@@ -164,7 +164,7 @@ class Database:
                     self.fail(error)
             if self.state is State.DAMAGED:
                 await self._repair()
-            if self.state is State.CONDEMNED:
+            if self.state is State.ERASING:
                 await self._erase()
 
     async def rewrite(self, without: bytes | None) -> None:
@@ -186,16 +186,16 @@ class Database:
                 with contextlib.suppress(OSError):  # The next opening deletes what is left.
                     await self._drop_replacement()
 
-    def condemn(self) -> None:
+    def begin_erasing(self) -> None:
         """Stop reading records at once. `restore` erases them."""
-        self.state = State.CONDEMNED
+        self.state = State.ERASING
         self.has_work.set()
 
     def fail(self, error: Exception) -> UserError:
         """Stop writing until `restore`. Returns the error to raise."""
         self.error = error
         self.has_work.set()
-        if self.state not in (State.CONDEMNED, State.DAMAGED):
+        if self.state not in (State.ERASING, State.DAMAGED):
             stopped = State.CLOSED if self._leveldb is None else State.STALLED
             self.state = State.DAMAGED if is_damage(error) else stopped
         return self.unavailable()
@@ -223,7 +223,7 @@ class Database:
             raise self.fail(error) from error
 
     def _readable(self) -> plyvel.DB:
-        if self._leveldb is None or self.state is State.CONDEMNED:
+        if self._leveldb is None or self.state is State.ERASING:
             raise self.unavailable()
         return self._leveldb
 

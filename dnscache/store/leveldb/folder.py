@@ -285,6 +285,7 @@ class Folder:
                 shutil.copyfile(file, target / file.name)
 
     def _finish_swap(self) -> None:
+        """Move an accepted replacement into place, from whichever step was reached, and drop any other."""
         self.discard_replacement()
         if BUILT in os.listdir(self.path):
             self.unlink_files()

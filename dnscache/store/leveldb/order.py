@@ -6,6 +6,9 @@ The order is kept in the database, so that no start has to read every record. Ea
 A record that is used again, replaced or deleted is not looked up in its old page. It gets a *mark* with the
 new time stamp, which cancels it in every earlier page. From time to time `tidy` takes the cancelled keys out
 of the pages, and then the marks can go.
+
+After another program or a repair has changed the records, a *survey* reads them all, to count and list them
+anew. It runs in small steps while queries are answered.
 """
 
 from collections import defaultdict
@@ -181,6 +184,7 @@ class Order:
     def _plan_deletion(
         self, tier: bytes, count: int, before: int | None, is_in_use: Callable[[bytes], bool]
     ) -> tuple[Changes, list[bytes]]:
+        """Delete the oldest records of a tier. One that is in use moves to a new page instead."""
         now, pages, examined = self._next_stamp(), _Pages(list), 0
         changes: Changes = {}
         deleted: list[bytes] = []

@@ -28,10 +28,10 @@ class LevelStore:
         self.max_entries = max_entries
         self.database = Database(folder)
         self.unwritten: Changes = {}
-        self.used: dict[bytes, None] = {}
-        self.absent: set[bytes] = set()  # Saves searching every level again when the answer arrives.
+        self.used: dict[bytes, None] = {}  # The keys whose use is not written yet, oldest first.
+        self.absent: set[bytes] = set()  # Keys known not to be on disk, which saves a second search.
         self.dropped = 0  # How many records found no room among the unwritten.
-        self.clearings = 0
+        self.clear_count = 0
         self._unwritten_bytes = 0
 
     @property
@@ -113,16 +113,16 @@ class LevelStore:
             start = keys.just_after(stored[-1][0])
 
     def clear(self) -> None:
-        """From this moment no record is read but the settings, and what is stored after it."""
+        """Drop every record but the settings. They vanish at once, and `Writer` erases the files later."""
         settings = {key: value for key, value in self.unwritten.items() if key.startswith(keys.SETTINGS)}
         self.unwritten, self.used, self._unwritten_bytes = {}, {}, 0
         for key, value in settings.items():
             self.change(key, value)
-        self.clearings += 1
-        self.database.condemn()
+        self.clear_count += 1
+        self.database.begin_erasing()
 
-    def respell(self, key: bytes, value: bytes) -> None:
-        """Move a record of the original, which keeps the client's letter case, to the key that we use."""
+    def normalize_key(self, key: bytes, value: bytes) -> None:
+        """Move a record that the original dnscache stored in the client's letter case to our own key."""
         questions = keys.questions_at(key) if keys.is_address_key(key) else ()
         if not questions or (own_key := keys.key_of(questions[0])) == key:
             return
@@ -144,7 +144,7 @@ class LevelStore:
 
     def mark_written(self, batch: Changes) -> None:
         """Let go of the batch, but for the keys that have changed again."""
-        if self.database.state is State.CONDEMNED:  # It went to the files that are about to be erased.
+        if self.database.state is State.ERASING:  # It went to the files that are about to be erased.
             return
         self.absent.difference_update(batch)
         for key, value in batch.items():

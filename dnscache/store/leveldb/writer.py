@@ -32,7 +32,7 @@ class Memory(Protocol):
 
 
 class Writer:
-    """Unless they say otherwise, the methods raise UserError when the disk fails."""
+    """Writes, syncs and evicts for a `LevelStore`. Its methods raise UserError when the disk fails."""
 
     def __init__(self, store: LevelStore, memory: Memory, clock: Callable[[], float] = time.time) -> None:
         self.evictions = 0
@@ -48,7 +48,7 @@ class Writer:
         """Write for ever, and sleep while there is nothing to write."""
         while True:
             if self._store.problem:
-                await self._outlast_problem()
+                await self._retry_until_writable()
             self._database.has_work.clear()
             with contextlib.suppress(UserError):
                 await self.commit()
@@ -138,7 +138,7 @@ class Writer:
             await self._database.turn.run(self._store.folder.delete_set_aside)
         return oldest
 
-    async def _outlast_problem(self) -> None:
+    async def _retry_until_writable(self) -> None:
         log.warning("the database has a problem, so new answers are kept in memory: %s", self._store.problem)
         pause = _FIRST_RETRY
         while self._store.problem:
@@ -150,7 +150,7 @@ class Writer:
 
     @contextlib.asynccontextmanager
     async def _turn(self) -> AsyncIterator[None]:
-        """A turn at an open database. After any error it is opened anew, since plans were left unwritten."""
+        """Hold the lock on an open database. After an error it is reopened, as plans were left unwritten."""
         await asyncio.sleep(0)
         async with self._database.turn:
             try:
@@ -179,8 +179,9 @@ class Writer:
         self._has_written.set()
 
     async def _do_chore(self) -> None:
+        """Do one step of a survey or a tidying, if either is needed."""
         if self._chore is None and self.order.needs_survey:
-            self._chore = self.order.survey(self._store.respell)
+            self._chore = self.order.survey(self._store.normalize_key)
         elif self._chore is None and self.order.needs_tidying:
             self._chore = self.order.tidy()
         if self._chore is not None:

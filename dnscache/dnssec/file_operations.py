@@ -1,4 +1,4 @@
-"""The operations applied to a whole zone-format file."""
+"""Sign, verify and make DS records for a whole zone-format file, as `dnscache dnssec` does."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from dns.rrset import RRset
 from dnscache.dnssec.keyfiles import load_key
 from dnscache.dnssec.keys import DnssecError, SigningKey, make_ds, parse_name
 from dnscache.dnssec.signing import sign, verify
-from dnscache.dnssec.zonefile import Entry, group, read_entries
+from dnscache.dnssec.zonefile import FileRecord, group, read_records
 
 
 class Finding(NamedTuple):
@@ -85,11 +85,11 @@ def ds_for_file(path: str, origin: str | None, digest: str, only_ksk: bool) -> l
     return [make_ds(keys, digest) for keys in group(entries)]
 
 
-def _read(path: str, origin: str | None, default: dns.name.Name | None = None) -> list[Entry]:
-    return read_entries(path, default if origin is None else parse_name(origin))
+def _read(path: str, origin: str | None, default: dns.name.Name | None = None) -> list[FileRecord]:
+    return read_records(path, default if origin is None else parse_name(origin))
 
 
-def _dnskeys(entries: list[Entry], path: str, advice: str = "") -> list[Entry]:
+def _dnskeys(entries: list[FileRecord], path: str, advice: str = "") -> list[FileRecord]:
     if keys := [entry for entry in entries if entry.data.rdtype == DNSKEY]:
         return keys
     raise DnssecError(f"{path} holds no DNSKEY records{advice}")
