@@ -178,13 +178,12 @@ class Admin:
     async def _remove(self, changes_for: Callable[[bytes, bytes], Changes]) -> set[bytes]:
         """Go through every record, and make the changes that the function asks for. Returns their keys."""
         changed: set[bytes] = set()
-        for start, stop in keys.RECORD_RANGES:
-            while found := self._store.read((start, stop)):
+        for key_range in keys.RECORD_RANGES:
+            for found in keys.in_slices(self._store.read, key_range):
                 for item in found:
                     for key, value in changes_for(*item).items():
                         changed.add(key)
                         self._store.change(key, value)
                         self._cache.drop_key(key)
-                start = keys.just_after(found[-1][0])
                 await self._writer.commit()
         return changed

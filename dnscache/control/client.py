@@ -60,10 +60,8 @@ class AdminClient:
 
     def scan(self, key_range: KeyRange) -> Iterator[tuple[bytes, bytes]]:
         """The records of the range, in order."""
-        start, stop = key_range
-        while page := self.call("scan", start, stop):
-            yield from page
-            start = keys.just_after(page[-1][0])
+        for found in keys.in_slices(lambda rest: self.call("scan", *rest), key_range):
+            yield from found
 
     def policy(self) -> Policy:
         """The options that the daemon last ran with."""

@@ -1,12 +1,14 @@
 """The layout of the database. The original dnscache reads no key that starts with a zero byte."""
 
 import struct
+from collections.abc import Callable, Iterator
 
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, IN, A
 from dnscache.wire.message import Question
 
 KeyRange = tuple[bytes, bytes | None]  # From a key up to another, or to the end.
+Slice = list[tuple[bytes, bytes]]  # A few keys and their values, in order.
 
 # Settings hold no cached name. All but STATE outlast `flush --all`.
 SETTINGS = b"\0#"
@@ -42,6 +44,13 @@ _SUFFIX = struct.Struct("!xHH")
 def just_after(key: bytes) -> bytes:
     """The lowest key that sorts after this one, from which a scan goes on."""
     return key + b"\0"
+
+
+def in_slices(read: Callable[[KeyRange], Slice], key_range: KeyRange) -> Iterator[Slice]:
+    """Go through a whole range with a function that reads only the first few records of a range."""
+    while found := read(key_range):
+        yield found
+        key_range = (just_after(found[-1][0]), key_range[1])
 
 
 def is_address(question: Question) -> bool:

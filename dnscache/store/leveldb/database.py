@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from dnscache.errors import UserError
 from dnscache.store import keys, record
-from dnscache.store.keys import KeyRange
+from dnscache.store.keys import KeyRange, Slice
 from dnscache.store.leveldb.binding import plyvel
 from dnscache.store.leveldb.folder import Folder, describe, is_damage, is_out_of_space
 
@@ -78,7 +78,7 @@ def _batch(target: plyvel.DB, changes: Changes, sync: bool = False) -> Callable[
     return write
 
 
-def _read(source: plyvel.DB, key_range: KeyRange, size: float) -> list[tuple[bytes, bytes]]:
+def _read(source: plyvel.DB, key_range: KeyRange, size: float) -> Slice:
     # plyvel's usual iterator takes an error in the last block or table for the end of the records.
     found, (start, stop) = [], key_range
     with contextlib.closing(source.raw_iterator(verify_checksums=True, fill_cache=False)) as cursor:
@@ -120,16 +120,14 @@ class Database:
             raise self.fail(error) from error
         return value
 
-    def read(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> list[tuple[bytes, bytes]]:
+    def read(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> Slice:
         """The first records of the range, up to about this many bytes."""
         with self._failing():
             return _read(self._readable(), key_range, size)
 
-    def slices(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> Iterator[list[tuple[bytes, bytes]]]:
+    def slices(self, key_range: KeyRange, size: int = _SLICE_BYTES) -> Iterator[Slice]:
         """The whole range. The database may change between two slices."""
-        while found := self.read(key_range, size):
-            yield found
-            key_range = (keys.just_after(found[-1][0]), key_range[1])
+        return keys.in_slices(lambda rest: self.read(rest, size), key_range)
 
     async def write(self, changes: Changes) -> None:
         """Write all of the changes or none."""
@@ -284,7 +282,7 @@ class Database:
         self._settings = settings
         self._reopen()
 
-    async def _copy(self, slices: Iterator[list[tuple[bytes, bytes]]], without: bytes | None) -> bool:
+    async def _copy(self, slices: Iterator[Slice], without: bytes | None) -> bool:
         """Copy the next slice, or else swap the replacement in. Returns whether there is more to do."""
         async with self.turn:
             with self._failing():

@@ -6,7 +6,7 @@ from itertools import islice
 
 from dnscache.errors import UserError
 from dnscache.store import keys, record
-from dnscache.store.keys import KeyRange
+from dnscache.store.keys import KeyRange, Slice
 from dnscache.store.leveldb.database import Changes, Database, State
 from dnscache.store.leveldb.folder import Folder, describe, is_out_of_space
 
@@ -95,12 +95,10 @@ class LevelStore:
 
     def items(self) -> Iterator[tuple[bytes, bytes]]:
         """Every key and value, in order."""
-        start = b""
-        while found := self.read((start, None)):
+        for found in keys.in_slices(self.read, (b"", None)):
             yield from found
-            start = keys.just_after(found[-1][0])
 
-    def read(self, key_range: KeyRange) -> list[tuple[bytes, bytes]]:
+    def read(self, key_range: KeyRange) -> Slice:
         """The first records of the range, written or not. Raises UserError if the disk fails."""
         start, stop = key_range
         while True:
