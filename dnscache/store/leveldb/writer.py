@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -15,7 +16,8 @@ from dnscache.store.leveldb.store import LevelStore
 
 log = logging.getLogger("dnscache")
 
-_BATCH = 250
+_BATCH, _LARGEST_BATCH = 250, 1000
+_TURNS_PER_TIDY_STEP = 8
 _GATHER = 0.02  # Well within the 100 ms that a kill may lose.
 _SYNC_AFTER = 2.0
 _FIRST_RETRY, _RETRY_EVERY = 0.5, 5.0
@@ -46,14 +48,16 @@ class Writer:
 
     async def keep_writing(self) -> None:
         """Write for ever, and sleep while there is nothing to write."""
-        while True:
+        for turn in itertools.count():
             if self._store.problem:
                 await self._retry_until_writable()
             self._database.has_work.clear()
             with contextlib.suppress(UserError):
-                await self.commit()
+                await self.commit(skips_chore=self._can_go_slowly() and turn % _TURNS_PER_TIDY_STEP != 0)
                 if not self._has_backlog():
                     await self._database.has_work.wait()
+                    await asyncio.sleep(_GATHER)
+                elif self._can_go_slowly():
                     await asyncio.sleep(_GATHER)
 
     async def keep_syncing(self) -> None:
@@ -67,14 +71,17 @@ class Writer:
             except OSError as error:
                 self._database.fail(error)
 
-    async def commit(self) -> None:
+    async def commit(self, skips_chore: bool = False) -> None:
         """Write what has changed so far, and do a step of any longer work."""
         store = self._store
         async with self._turn():
-            await self._do_chore()
-        for _ in range(max(len(store.unwritten), len(store.used)) // _BATCH + 1):
+            if not skips_chore:
+                await self._do_chore()
+        waiting = max(len(store.unwritten), len(store.used))
+        size = min(max(waiting // 8, _BATCH), _LARGEST_BATCH)  # Larger steps help it to catch up.
+        for _ in range(waiting // size + 1):
             async with self._turn():
-                batch, used = store.next_batch(_BATCH)
+                batch, used = store.next_batch(size)
                 if batch or used:
                     await self._write(self.order.plan_writes(batch, used, store.absent))
                     store.mark_written(batch)
@@ -204,6 +211,11 @@ class Writer:
     def _excess(self) -> int:
         bound = self._store.max_entries
         return 0 if bound is None or self.order.needs_survey else self.order.entries - bound
+
+    def _can_go_slowly(self) -> bool:
+        """Whether the only longer work is a tidying that is not overdue. At full speed it halves the hits."""
+        is_only_tidying = self._chore is not None and not self.order.needs_survey and self._excess() <= 0
+        return is_only_tidying and self.order.marks < 3 * self.order.entries
 
     def _has_backlog(self) -> bool:
         return self._chore is not None or self.order.needs_survey or self._excess() > 0
