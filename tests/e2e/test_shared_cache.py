@@ -106,7 +106,9 @@ def test_a_dead_or_frozen_redis_costs_only_the_sharing(fleet, server, how):
     else:
         server.stop()
         server.start()
-    daemon.wait_for("the shared cache is available again")
+    # An idle daemon may wait a minute before it tries again. A lookup ends that pause.
+    names = (f"later{number}.test" for number in range(10**6))
+    eventually(lambda: daemon.ask(next(names)) and "the shared cache is available again" in daemon.log[-1])
     daemon.ask("a.test")
     eventually(lambda: server.client.exists(KEY))
     assert (server.client.exists("dnscache:plain:n1.test"), len(daemon.log)) == (0, 3)
