@@ -17,7 +17,7 @@ _OUTCOMES = {
     "rejected": "rejected",
 }
 _ALWAYS = ("pending_lookups", "upstream_queries", "upstream_failures", "disagreeing_responses", "evictions")
-_IF_ANY = ("bogus_answers", "shared_hits", "dropped_events", "store_problem")
+_IF_ANY = ("bogus_answers", "shared_hits", "dropped_events", "dropped_answers", "store_problem")
 
 
 def make_parser() -> DatabaseParser:

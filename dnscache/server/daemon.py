@@ -20,6 +20,7 @@ from dnscache.privileges import find_user
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
+from dnscache.server.backlog import Pace
 from dnscache.server.history import History
 from dnscache.server.live_admin import LiveAdmin
 from dnscache.server.opening import open_store
@@ -90,7 +91,7 @@ class _Daemon:
         if settings.delete:
             await admin.flush(list(settings.delete))
 
-        listeners = await self._listen(listening, dispatcher, wiring)
+        listeners = await self._listen(listening, dispatcher, wiring, Pace(store.is_behind))
         await self._start_control(admin, store)
         if metrics_socket and wiring.serve_metrics:
             history = History(stats, wiring.router.default)
@@ -114,15 +115,17 @@ class _Daemon:
         systemd.notify("STOPPING=1")
 
     async def _listen(
-        self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring
+        self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring, pace: Pace
     ) -> list[TcpServer | UdpServer]:
         access = Access(Networks(self._settings.allow) if self._settings.allow else PRIVATE)
-        tcp = TcpServer(dispatcher, access)
+        tcp = TcpServer(dispatcher, access, pace)
         self._cleanup.callback(tcp.close)
         listeners: list[TcpServer | UdpServer] = [tcp]
         for own in listening:
             if own.type == socket.SOCK_DGRAM:
-                udp = UdpServer(own, dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels)
+                udp = UdpServer(
+                    own, dispatcher, access, pace, wiring.hit_loop, wiring.upstreams.shared_channels
+                )
                 self._cleanup.callback(udp.close)
                 listeners.append(udp)
             elif not self._settings.no_tcp:

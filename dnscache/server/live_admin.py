@@ -86,6 +86,7 @@ class LiveAdmin(Admin):
             | {
                 "max_entries": self._store.max_entries,
                 "evictions": self._writer.evictions,
+                "dropped_answers": self._store.dropped,
                 "store_problem": self._store.problem,
             }
         )
@@ -122,7 +123,7 @@ class LiveAdmin(Admin):
 
     async def _catch_up(self) -> None:
         if not self._store.problem:
-            await self._writer.settle()
+            await self._writer.catch_up()
 
     async def _catch_up_for(self, seconds: float) -> None:
         with contextlib.suppress(UserError, TimeoutError):

@@ -35,6 +35,7 @@ _COUNTERS = {
     "bogus_answers": "Answers that failed DNSSEC validation",
     "shared_hits": "Answers learned from the shared cache",
     "dropped_events": "Measurement events that could not be written",
+    "dropped_answers": "Answers that were not stored because too much was waiting for the disk",
     "evictions": "Entries dropped to stay within --max-entries",
 }
 _GAUGES = {

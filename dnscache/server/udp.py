@@ -11,10 +11,11 @@ from functools import partial
 from typing import Any
 
 from dnscache.background import report_fault
-from dnscache.hits.loop import IP_PKTINFO, HitLoop, send
+from dnscache.hits.loop import IP_PKTINFO, HitLoop, Received
+from dnscache.hits.outbox import Outbox, holding
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
-from dnscache.server.backlog import Backlog
+from dnscache.server.backlog import Backlog, Pace
 from dnscache.transport.udp import SharedSocketChannel, read_errors
 from dnscache.wire.scan import is_response
 
@@ -31,14 +32,18 @@ class UdpServer:
         listening: socket.socket,
         dispatcher: Dispatcher,
         access: Access,
+        pace: Pace,
         hit_loop: HitLoop,
         upstreams: Sequence[SharedSocketChannel],
     ) -> None:
         self._socket = listening
         self._dispatcher = dispatcher
         self._access = access
+        self._pace = pace
         self._hit_loop = hit_loop.serve
         self._upstreams = upstreams
+        self._outbox = Outbox(listening)
+        self._outboxes = [self._outbox, *(upstream.outbox for upstream in upstreams)]
         self._backlog = Backlog(dispatcher.stats)
         self._is_flooded = False
         self._next_round: asyncio.Handle | None = None
@@ -62,7 +67,7 @@ class UdpServer:
             self._next_round.cancel()
 
     def _on_readable(self) -> None:
-        """Run the hit loop, and sort what it could not answer into upstream replies and queries."""
+        """Run the hit loop, and then see to the packets that it could not answer."""
         dispatcher = self._dispatcher
         ready, stats = dispatcher.cache.ready, dispatcher.stats
         fresh, stale, others = self._hit_loop(
@@ -74,18 +79,24 @@ class UdpServer:
             stats.queries["stale"] += stale
             ready.note_hits()
         self._is_flooded = len(others) >= _FLOOD
-        for received in others:
+        if others:
+            with holding(self._outboxes):
+                self._sort(others)
+        # Most errors are about clients that have left. Unread, they would fill the socket and keep waking us.
+        for packet, receiver, number in read_errors(self._socket):
+            for upstream in self._upstreams:
+                upstream.deliver_error(packet, receiver, number)
+        if self._backlog and self._next_round is None:
+            self._resolve_some()
+
+    def _sort(self, packets: list[Received]) -> None:
+        """Deliver the upstreams' replies at once, and put the clients' queries in the backlog."""
+        for received in packets:
             packet, sender, _ = received
             if is_response(packet):
                 self._deliver(packet, sender)
             elif self._access.admits(sender[0]):
                 self._backlog.add(sender[0], received)
-        # Most errors are about clients that have left. Unread, they would fill the socket and keep waking us.
-        for packet, receiver, number in read_errors(self._socket):
-            for upstream in self._upstreams:
-                upstream.deliver_error(packet, receiver, number)
-        if self._next_round is None:
-            self._resolve_some()
 
     def _deliver(self, reply: bytes, sender: Any) -> None:
         try:
@@ -97,18 +108,19 @@ class UdpServer:
     def _resolve_some(self) -> None:
         """Give the dispatcher a few queries from the backlog, and come back in the next round."""
         self._next_round = None
-        count = 1 if self._is_flooded else _QUERIES_PER_ROUND
+        count = 1 if self._is_flooded else self._pace.queries_per_turn(_QUERIES_PER_ROUND)
         self._is_flooded = False
-        for _ in range(count):
-            if not self._backlog:
-                return
-            packet, sender, info = self._backlog.take()
-            try:
-                self._dispatcher.handle(packet, partial(self._respond, sender, info), client=sender[0])
-            except Exception as error:
-                report_fault(error, "a packet was dropped")
-        self._next_round = self._loop.call_soon(self._resolve_some)
+        with holding(self._outboxes):
+            for _ in range(count):
+                if not self._backlog:
+                    return
+                packet, sender, info = self._backlog.take()
+                try:
+                    self._dispatcher.handle(packet, partial(self._respond, sender, info), client=sender[0])
+                except Exception as error:
+                    report_fault(error, "a packet was dropped")
+        self._next_round = self._pace.call_next_turn(self._resolve_some)
 
     def _respond(self, receiver: Any, info: bytes | None, reply: bytes | None) -> None:
         if reply:
-            send(self._socket, reply, receiver, info)  # If that fails, the client asks again.
+            self._outbox.send(reply, receiver, info)  # If that fails, the client asks again.

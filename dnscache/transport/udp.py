@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from dnscache.hits.loop import send
+from dnscache.hits.outbox import Outbox
 from dnscache.stats import Stats
 from dnscache.transport.channel import LATEST_REPLY, LISTEN_AFTER_RELEASE, Listener, Observer
 from dnscache.transport.endpoint import Address, Endpoint
@@ -33,10 +33,11 @@ _ERROR_FLAGS = int(socket.MSG_ERRQUEUE | socket.MSG_DONTWAIT)
 class _Port:
     """A socket, and the queries that were sent from it, by ID and oldest first."""
 
-    __slots__ = ("queries", "socket")
+    __slots__ = ("outbox", "queries", "socket")
 
     def __init__(self, own: socket.socket) -> None:
         self.socket = own
+        self.outbox = Outbox(own)
         self.queries: OrderedDict[bytes, Datagram] = OrderedDict()
 
 
@@ -57,6 +58,11 @@ class Datagram:
     def release(self) -> None:
         """Stop waiting for the reply. The channel still listens for it for a while."""
         self.channel.release(self)
+
+    def on_send_error(self, error: OSError) -> None:
+        """Tell the listener, but not yet, since the channel's `send` may still be running."""
+        if self.listener:
+            asyncio.get_running_loop().call_soon(self.listener.on_error, error)
 
 
 class _Unsent:
@@ -103,8 +109,7 @@ class UdpChannel:
         if self._observer:
             datagram.sent_at = time.time()
             self._observer.sent(self._server, datagram.query, datagram.sent_at)
-        if error := send(port.socket, datagram.query, self._address):
-            self._loop.call_soon(listener.on_error, error)
+        port.outbox.send(datagram.query, self._address, None, datagram.on_send_error)
         return datagram
 
     def _forget(self, datagram: Datagram) -> None:
@@ -150,6 +155,7 @@ class SharedSocketChannel(UdpChannel):
     ) -> None:
         super().__init__(server, stats, observer)
         self._port = _Port(shared)
+        self.outbox = self._port.outbox
         # A socket that is not connected hears of a refused port only if it asks to.
         shared.setsockopt(*_IPV4_ERRORS, 1)
         if shared.family == socket.AF_INET6:

@@ -227,6 +227,7 @@ def test_metrics(serve, upstream):
         ("dnscache_upstream_failures_total",): 0,
         ("dnscache_entries",): 1,
         ("dnscache_evictions_total",): 0,
+        ("dnscache_dropped_answers_total",): 0,
         ("dnscache_pending_lookups",): 0,
     }
     assert {key: samples[key] for key in expected} == expected

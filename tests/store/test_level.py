@@ -227,6 +227,7 @@ async def test_what_cannot_be_repaired_is_set_aside(tmp_path, caplog, monkeypatc
 
 async def test_a_database_that_takes_no_writes_is_still_read_and_bounds_what_waits(tmp_path, monkeypatch):
     monkeypatch.setattr(store_module, "MAX_UNWRITTEN_BYTES", 100_000)
+    monkeypatch.setattr(store_module, "BEHIND_BYTES", 10_000)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     async with opened(tmp_path) as (store, writer):
         store.put(b"old.test", POSITIVE)
@@ -243,8 +244,39 @@ async def test_a_database_that_takes_no_writes_is_still_read_and_bounds_what_wai
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
             logging.disable(logging.NOTSET)
         assert (problem is not None, old, store.dropped) == (True, POSITIVE, 8)
+        assert not store.is_behind()  # To slow queries down would not help a disk that takes nothing.
     async with opened(tmp_path) as (store, _):
         assert [key[:3] for key, _ in store.items() if key.startswith(keys.KEPT)] == [b"\0k0", b"\0k1"]
+
+
+async def test_a_disk_that_is_behind_is_noticed_and_each_run_of_drops_is_logged_once(
+    tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setattr(store_module, "MAX_UNWRITTEN_BYTES", 1 << 20)
+    async with opened(tmp_path) as (store, writer):
+        for run_of_drops in (1, 2):
+            behind = []
+            for number in range(6):
+                store.put(b"\0k%d" % number, bytes(300_000))
+                behind.append(store.is_behind())
+            assert behind == [False] + [True] * 5
+            assert (store.dropped, caplog.text.count("not stored")) == (2 * run_of_drops, run_of_drops)
+            await writer.commit()
+            assert not store.is_behind()
+
+
+async def test_catching_up_does_not_wait_for_a_tidying(tmp_path):
+    async with opened(tmp_path) as (store, writer):
+        for _ in range(4):
+            for number in range(1000):
+                store.put(b"%d.test" % number, POSITIVE)
+            await writer.commit(skips_chore=True)
+        await writer.commit()  # This begins the tidying.
+        store.put(b"new.test", POSITIVE)
+        await writer.catch_up()
+        assert (writer.order.entries, writer.order.needs_tidying) == (1001, True)
+        await writer.settle()
+        assert not writer.order.needs_tidying
 
 
 async def test_a_second_open_is_refused(tmp_path):

@@ -14,6 +14,7 @@ from dnscache.cli.serve import make_parser
 from dnscache.config import sources
 from dnscache.networks import PRIVATE
 from dnscache.server.access import Access
+from dnscache.server.backlog import Pace
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
 from dnscache.server.wiring import Wiring
@@ -126,6 +127,7 @@ class World:
         self.loop.set_exception_handler(lambda _, context: self.faults.append(context))
         self.clock_offset = EPOCH
         self.store = DictStore()
+        self.is_disk_behind = False
         self.upstreams = [FakeUpstream(each, has_tcp=has_tcp) for each in (behaviour, *others)]
         self.upstream = self.upstreams[0]
         for each in self.upstreams:
@@ -169,11 +171,11 @@ class World:
         self.stats = Stats()
         self.wiring = wiring = Wiring(settings, self.stats, [udp, tcp], None)
         self.dispatcher = wiring.make_dispatcher(self.store, lambda key: None, self.now)
-        access = Access(PRIVATE)
+        access, self.pace = Access(PRIVATE), Pace(lambda: self.is_disk_behind)
         udp_server = UdpServer(
-            udp, self.dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels
+            udp, self.dispatcher, access, self.pace, wiring.hit_loop, wiring.upstreams.shared_channels
         )
-        tcp_server = TcpServer(self.dispatcher, access)
+        tcp_server = TcpServer(self.dispatcher, access, self.pace)
         await tcp_server.serve(tcp)
         self._closers = [
             udp_server.close,

@@ -1,5 +1,6 @@
 """The store that the cache reads and writes. Changes gather in memory until `Writer` writes them."""
 
+import logging
 import time
 from collections.abc import Iterator
 from itertools import islice
@@ -10,6 +11,9 @@ from dnscache.store.keys import KeyRange, Slice
 from dnscache.store.leveldb.database import Changes, Database, State
 from dnscache.store.leveldb.folder import Folder, describe, is_out_of_space
 
+log = logging.getLogger("dnscache")
+
+BEHIND_BYTES = 512 << 10  # About 2,000 answers. A disk that keeps up leaves a few hundred waiting at most.
 MAX_UNWRITTEN_BYTES = 32 << 20  # For a disk that takes nothing, or too little.
 _CHANGE_OVERHEAD = 200
 _MAX_UNWRITTEN_USES = 50_000
@@ -33,11 +37,16 @@ class LevelStore:
         self.dropped = 0  # How many records found no room among the unwritten.
         self.clear_count = 0
         self._unwritten_bytes = 0
+        self._has_reported_drops = False
 
     @property
     def problem(self) -> str | None:
         """Why nothing reaches the disk, if that is so."""
         return describe(self.database.error) if self.database.error else None
+
+    def is_behind(self) -> bool:
+        """Whether the disk works, but takes changes more slowly than they come."""
+        return self._unwritten_bytes > BEHIND_BYTES and self.database.state is State.OPEN
 
     async def open(self) -> None:
         """Open the database, and repair it if need be. A full disk is no error, but a `problem`."""
@@ -74,8 +83,14 @@ class LevelStore:
         """Store a value, unless too much is waiting for the disk already."""
         if self._unwritten_bytes < MAX_UNWRITTEN_BYTES or value is None or key.startswith(keys.SETTINGS):
             self.change(key, value)
-        else:
-            self.dropped += 1
+            return
+        self.dropped += 1
+        if not self._has_reported_drops:
+            self._has_reported_drops = True
+            log.warning(
+                "%d MB are waiting for the disk, so further answers are served but not stored",
+                MAX_UNWRITTEN_BYTES >> 20,
+            )
 
     def delete(self, key: bytes) -> None:
         """Delete the record, if there is one."""
@@ -149,3 +164,5 @@ class LevelStore:
             if self.unwritten[key] is value:
                 del self.unwritten[key]
                 self._unwritten_bytes -= _weight(key, value)
+        if self._unwritten_bytes <= BEHIND_BYTES:
+            self._has_reported_drops = False

@@ -88,6 +88,12 @@ class Writer:
                 if self._excess() > 0:
                     await self._evict()
 
+    async def catch_up(self) -> None:
+        """Write what has changed so far, and make the count right. A tidying keeps its own slow pace."""
+        await self.commit(skips_chore=True)
+        while self.order.needs_survey or self._excess() > 0:
+            await self.commit()
+
     async def settle(self) -> None:
         """Write what has changed so far, and finish any longer work."""
         await self.commit()
