@@ -1,13 +1,13 @@
 """Give up root."""
 
-# Imported now because the new user may not be able to read Python's own files.
-import concurrent.futures.thread  # noqa: F401
-import encodings.idna
-import encodings.punycode  # noqa: F401
+import importlib
 import os
 import pwd
 
 from dnscache.errors import UserError
+
+# These are otherwise imported on first use, when the new user may not be able to read Python's own files.
+_NEEDED_LATER = ("concurrent.futures.thread", "encodings.idna", "encodings.punycode", "shutil", "tempfile")
 
 
 def find_user(name: str) -> pwd.struct_passwd:
@@ -24,6 +24,8 @@ def find_user(name: str) -> pwd.struct_passwd:
 def become(user: int, group: int, groups: list[int]) -> None:
     """Switch to the user for good. Does nothing unless this is root."""
     if os.geteuid() == 0 and user != 0:
+        for module in _NEEDED_LATER:
+            importlib.import_module(module)
         os.setgroups(groups)
         os.setresgid(group, group, group)
         os.setresuid(user, user, user)

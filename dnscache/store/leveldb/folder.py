@@ -2,6 +2,8 @@
 
 The files are never changed in place. A replacement is built beside them, and one rename makes it the
 database. Whatever interrupts the steps after that rename, the next `open` finishes them.
+
+shutil and tempfile are imported where they are used, since a daemon seldom needs them.
 """
 
 import contextlib
@@ -9,11 +11,9 @@ import errno
 import fcntl
 import os
 import re
-import shutil
 import stat
 import time
 from pathlib import Path
-from tempfile import TemporaryFile
 
 from dnscache.errors import UserError
 from dnscache.store.leveldb import contents
@@ -166,6 +166,8 @@ class Folder:
 
     def check_can_open(self) -> None:
         """Raise OSError if opening would fail for lack of room, or would delete someone else's file."""
+        from tempfile import TemporaryFile
+
         contents.refuse_lookalikes(self.path)
         # Opening turns the log into a table. Only trying shows quotas, and a lack of inodes.
         needed = self.size(".log") + (128 << 10)
@@ -210,6 +212,8 @@ class Folder:
         """Delete a replacement that was not accepted. It must be closed."""
         for inner in subfolders(self.path):
             if inner.name == BUILDING:
+                import shutil
+
                 shutil.rmtree(inner)
             elif inner.name == _BUILDING_IN_1_0 and contents.is_database(inner):
                 _remove(inner)
@@ -282,6 +286,8 @@ class Folder:
             try:
                 os.link(file, target / file.name)
             except PermissionError:  # Some file systems have no hard links.
+                import shutil
+
                 shutil.copyfile(file, target / file.name)
 
     def _finish_swap(self) -> None:
