@@ -28,17 +28,25 @@ class AaaaWait:
         self._client = client
         self._waiter: Waiter | None = waiter
         self._failure: Result | None = None
-        fair_wait = max(pool.slow_reply_time(), _SHORTEST_WAIT)
-        self._timer = asyncio.get_running_loop().call_later(fair_wait, self._stop_waiting)
+        self._timer: asyncio.TimerHandle | None = None
+        loop = asyncio.get_running_loop()
+        now = loop.time()
+        self._deadline = now + max(pool.slow_reply_time(), _SHORTEST_WAIT)
+        pool.call_on_shared_timer(loop, now, self._set_timer)
 
     def on_result(self, result: Result) -> None:
         """Pass a real answer on to the client, and after a failure see whether an empty one will do."""
-        is_relayed = result.packet and result.message and result.message.rcode in (NOERROR, NXDOMAIN)
-        if result.entry or is_relayed or result.is_bogus:  # A forgery must not pass for a missing address.
+        is_answer = result.is_relayed and result.message and result.message.rcode in (NOERROR, NXDOMAIN)
+        if result.entry or is_answer or result.is_bogus:  # A forgery must not pass for a missing address.
             self._answer(result)
         else:
             self._failure = result
             self._stop_waiting()
+
+    def _set_timer(self) -> None:
+        """Only a lookup that is still under way after a moment gets a timer of its own."""
+        if self._waiter:
+            self._timer = asyncio.get_running_loop().call_at(self._deadline, self._stop_waiting)
 
     def _stop_waiting(self) -> None:
         """The AAAA lookup is slow or has failed. Answer as empty if A is known, or else wait for A."""
@@ -69,7 +77,8 @@ class AaaaWait:
         return entry is not None
 
     def _answer(self, result: Result) -> None:
-        self._timer.cancel()
+        if self._timer:
+            self._timer.cancel()
         if waiter := self._waiter:
             self._waiter = None
             waiter(result)

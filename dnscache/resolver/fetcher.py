@@ -254,7 +254,7 @@ class _LearningJob(Job):
     def _reject(self, path: Path, message: Message, verdict: "Verdict | None") -> None:
         """The reply is bogus, or with no verdict could not be checked in time. Another path may do better."""
         if verdict is None:
-            self._give_up(self._rejection or self.no_reply_result())
+            self._give_up(self._rejection or Result(extended_error=EDE_NO_REACHABLE_AUTHORITY))
             return
         self._rejection = Result(
             is_bogus=verdict.extended_error != EDE_NO_REACHABLE_AUTHORITY,

@@ -67,7 +67,7 @@ class CachedAnswers:
         with request:
             entry = result.entry
             if entry is None:
-                request.answer(self._without_entry(request, question, result))
+                request.answer(self._without_entry(question, result))
                 return
             now, policy = self._clock(), self._cache.policy
             ttl: int | None
@@ -153,13 +153,11 @@ class CachedAnswers:
         other = self._cache.get(sibling)
         return question.type == AAAA and not denial.authority and not (other and other.nxdomain)
 
-    def _without_entry(self, request: Request, question: Question, result: Result) -> Answer:
+    def _without_entry(self, question: Question, result: Result) -> Answer:
         """The answer when the lookup failed, or its reply is not one that the cache keeps."""
         policy, message = self._cache.policy, result.message
-        is_unchecked = result.packet is not None  # The client set CD, and gets the reply as it came.
-        if keys.is_address(question) and not is_unchecked:
-            is_silence = result.extended_error == EDE_NO_REACHABLE_AUTHORITY
-            rcode = NXDOMAIN if is_silence and self._is_search_expansion(question.name) else SERVFAIL
+        if keys.is_address(question) and not result.is_relayed:  # It is relayed if the client set CD.
+            rcode = NXDOMAIN if result.is_silence and self._is_search_expansion(question.name) else SERVFAIL
             return Answer(rcode, extended_error=result.extended_error)
         if message is None or message.rcode not in RELAYED_RCODES:
             return Answer(result.rcode, extended_error=result.extended_error)

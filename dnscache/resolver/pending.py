@@ -33,8 +33,14 @@ class Result(NamedTuple):
     is_secure: bool = False
     is_bogus: bool = False
     is_datagram: bool = False
+    is_silence: bool = False  # The upstream did not reply at all.
     rcode: int = SERVFAIL
     extended_error: int | None = None
+
+    @property
+    def is_relayed(self) -> bool:
+        """Whether this is the upstream's reply as it came, which was neither validated nor learned."""
+        return self.packet is not None
 
 
 Waiter = Callable[[Result], None]
@@ -82,7 +88,7 @@ class Job(ABC):
         """The result when no reply comes: NOTIMP if the upstream always refuses the type, else SERVFAIL."""
         if self.pool.refuses(self.question.type):
             return Result(rcode=NOTIMP)
-        return Result(extended_error=EDE_NO_REACHABLE_AUTHORITY)
+        return Result(is_silence=True, extended_error=EDE_NO_REACHABLE_AUTHORITY)
 
     def publish(self, result: Result) -> None:
         """Give the result to the clients that wait, and to any that join later. The job goes on."""

@@ -463,6 +463,14 @@ def test_an_entry_from_before_outlasts_an_outage_of_the_keys(start, truth, kind,
         world.wait(100)
 
 
+@pytest.mark.parametrize("failure", [silence, says(rcode="SERVFAIL")])
+def test_an_outage_of_the_keys_does_not_deny_a_name_that_starts_like_a_known_one(start, truth, failure):
+    world = start(truth)
+    assert is_true(world.ask(NAME, **WITH_AD))
+    world.upstream.behaviour = truth.but("DS DNSKEY", failure)
+    assert world.ask(f"{NAME}.nsec3.tld").rcode == "SERVFAIL"
+
+
 def test_no_key_lookup_is_carried_into_a_new_identity(start, truth):
     world = start(truth.but("DS", LIE), others=[truth.but("DS", silence), truth], upstream="{0},{1},{2}")
     client = world.send(NAME)
