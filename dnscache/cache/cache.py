@@ -220,6 +220,11 @@ class Cache:
                 self._drop(question)
         self.ready.clear()  # Ready replies outlive their entries, and are too many to search.
 
+    def change_policy(self, policy: Policy) -> None:
+        """Follow other rules from now on. Memory is emptied, since it was filled under the old ones."""
+        self.policy = policy
+        self.drop_all()
+
     def drop_all(self) -> None:
         """Empty memory. The store stays as it is."""
         self._memory.clear()

@@ -1,6 +1,7 @@
 """The keys that validation starts from."""
 
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
 
 import dns.name
 import dns.rdata
@@ -45,6 +46,18 @@ def load_anchors(path: str | None) -> Anchors:
                 "not a zone key, or of an unsupported algorithm or digest"
             )
     return anchors
+
+
+def fingerprint(anchors: Anchors, insecure: Iterable[bytes]) -> int:
+    """A nonzero 32-bit number that is the same for all validators that judge alike.
+
+    The algorithms count too, since a machine without SHA-1 takes some signed zones for unsigned.
+    """
+    digests = {f"anchor {zone.hex()} {ds.to_digestable().hex()}" for zone in anchors for ds in anchors[zone]}
+    exempt = {f"insecure {suffix.lower().hex()}" for suffix in insecure}
+    algorithms = {f"algorithm {number}" for number in crypto.VERIFIED_ALGORITHMS}
+    text = "\n".join(sorted(digests | exempt | algorithms))
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4]) or 1
 
 
 def _to_ds(entry: FileRecord) -> DS | None:

@@ -47,16 +47,17 @@ def build_dispatcher(
     new_validator: "Callable[[Fetch, Callable[[], float]], Validator] | None" = None,
     shared: SharedStore | None = None,
 ) -> Dispatcher:
-    """A resolver over this cache and these servers. Nothing is sent until it is given a query."""
+    """A resolver over this cache and these servers. Nothing is sent until it is given a query.
+
+    With `new_validator`, the cache's policy must hold the fingerprint of that validator's anchors.
+    """
+    assert bool(new_validator) == bool(cache.policy.anchors)
     style = LookupStyle(wait_duplicates=options.wait_duplicates)
     if new_validator:  # Set CD, so that the validator sees bogus data too (RFC 6840 section 5.9).
         style = replace(style, flags=RD | CD | AD, needs_edns=True)
     pending = PendingJobs(stats, options.timeout)
     relay = Relay(pending, router, style)
-    checker = None
-    if new_validator:
-        checker = ReplyChecker(new_validator(relay.fetch_for_validator, clock), stats)
-        cache.policy = replace(cache.policy, anchors=checker.validator.fingerprint)
+    checker = ReplyChecker(new_validator(relay.fetch_for_validator, clock), stats) if new_validator else None
     remember_refusals(cache.store, router.servers)
     for server in router.servers:
         # When a server comes back, the next hit on each stale name must start a refresh.

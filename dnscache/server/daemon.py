@@ -78,10 +78,9 @@ class _Daemon:
             loop.add_signal_handler(number, event.set)
         events_file = self._events.descriptor if self._events else None
         store = await cleanup.enter_async_context(open_store(settings, stop, events_file))
-        dispatcher = wiring.make_dispatcher(store, store.touch)
-        admin = LiveAdmin(
-            store, dispatcher, wiring.upstreams.servers.values(), wiring.hit_loop.name, wiring.shared
-        )
+        shared = wiring.new_shared_store(store) if wiring.new_shared_store else None
+        dispatcher = wiring.make_dispatcher(store, store.touch, shared=shared)
+        admin = LiveAdmin(store, dispatcher, wiring.upstreams.servers.values(), wiring.hit_loop.name, shared)
         cleanup.push_async_callback(admin.close)
         cleanup.callback(dispatcher.cache.record_uses)
         cleanup.callback(dispatcher.close)
@@ -100,9 +99,9 @@ class _Daemon:
         if wiring.new_tor_control:
             on_newnym = partial(_forget_identity, wiring, dispatcher, admin, listeners)
             tasks.keep_running(wiring.new_tor_control(on_newnym, admin.add_virtual_ranges).run)
-        if wiring.shared:
-            tasks.keep_running(wiring.shared.run)
-            await wiring.shared.first_attempt()
+        if shared:
+            tasks.keep_running(partial(shared.run, admin.flush_here))
+            await shared.first_attempt()
         tasks.keep_running(lambda: self._reload_on(reload, wiring, dispatcher))
         tasks.keep_running(lambda: dispatcher.cache.ready.report_uses(dispatcher.cache.record_use))
         tasks.keep_running(systemd.feed_watchdog)
@@ -164,9 +163,7 @@ def _forget_identity(
     It never awaits, so no query can be handled between two of its steps. The cache goes first, so that
     a client whose lookup is abandoned cannot be given an old answer in its place.
     """
-    if wiring.shared:
-        wiring.shared.forget_identity()
-    admin.forget_everything()
+    admin.forget_identity()
     dispatcher.abandon_lookups()
     for listener in listeners:
         listener.drop_waiting()

@@ -61,8 +61,6 @@ class LiveAdmin(Admin):
         self._store.put(keys.POLICY, self._configured.encode())
         if self._store.get(keys.APPLIED_RULES) != self._rules():
             self._store.delete(keys.APPLIED_RULES)
-        if self._shared:
-            self._shared.attach(self._store, self.flush_here)
         # A database of the original dnscache needs a survey. Wait for it only if it is short.
         await self._catch_up_for(_START_UP_SURVEY)
         self._upkeep.keep_running(self._writer.keep_writing)
@@ -108,8 +106,10 @@ class LiveAdmin(Admin):
         with contextlib.suppress(ValueError):  # Another machine may send anything.
             self._flushes.spawn(_log_failure(self._begin_flush(Patterns(texts))))
 
-    def forget_everything(self) -> None:
-        """Read no old record from this moment on, and erase the files in the background."""
+    def forget_identity(self) -> None:
+        """From this moment on read no old record, here or in the shared cache. The files are erased later."""
+        if self._shared:
+            self._shared.forget_identity()
         self.flush_here(["*"])
 
     def add_virtual_ranges(self, ranges: list[Network]) -> None:
@@ -117,8 +117,7 @@ class LiveAdmin(Admin):
         networks = (*self._configured.no_cache_networks, *map(str, ranges))
         policy = replace(self._configured, no_cache_networks=networks)
         if policy != self._cache.policy:
-            self._cache.policy = policy
-            self._cache.drop_all()
+            self._cache.change_policy(policy)
             self._store.put(keys.POLICY, policy.encode())
 
     async def _catch_up(self) -> None:

@@ -15,6 +15,7 @@ from dnscache.hits import loop as hits
 from dnscache.hits.ready import ReadyReplies
 from dnscache.resolver.build import ResolverOptions, build_dispatcher
 from dnscache.resolver.dispatcher import Dispatcher
+from dnscache.resolver.sharing import SharedStore
 from dnscache.server.sockets import refuse_loop
 from dnscache.stats import Stats
 from dnscache.store.protocol import Store
@@ -36,7 +37,8 @@ class Wiring:
         self.hit_loop = hits.choose(settings.hit_loop)
         self._open_upstreams(listening, observer)
         self._local = self.load_local_data()
-        self.new_tor_control = self.serve_metrics = self.shared = self._new_validator = None
+        self.new_tor_control = self.serve_metrics = self.new_shared_store = self._new_validator = None
+        self._fingerprint = 0
         if settings.tor_control:
             from dnscache.tor.control import TorControl
 
@@ -49,16 +51,21 @@ class Wiring:
             self.serve_metrics = serve_metrics
         if settings.dnssec:
             with needs_extra("dnssec", "--dnssec"):
-                from dnscache.dnssec.anchors import load_anchors
+                from dnscache.dnssec.anchors import fingerprint, load_anchors
                 from dnscache.dnssec.validation.validator import Validator
-            self._new_validator = partial(
-                Validator, load_anchors(settings.trust_anchor), insecure=settings.insecure
-            )
+            anchors = load_anchors(settings.trust_anchor)
+            self._new_validator = partial(Validator, anchors, insecure=settings.insecure)
+            self._fingerprint = fingerprint(anchors, settings.insecure)
         if settings.shared_cache:
             with needs_extra("redis", "--shared-cache"):
                 from dnscache.store.redis import RedisStore
-            self.shared = RedisStore(
-                settings.shared_cache, settings.shared_prefix, settings.shared_timeout, settings.dnssec
+                from dnscache.store.redis_client import new_client
+            self.new_shared_store = partial(
+                RedisStore,
+                new_client(settings.shared_cache),
+                settings.shared_prefix,
+                settings.shared_timeout,
+                settings.dnssec,
             )
 
     def load_local_data(self) -> LocalData | None:
@@ -70,12 +77,17 @@ class Wiring:
         return load_local_data(self._settings.hosts, self._settings.zone)
 
     def make_dispatcher(
-        self, store: Store, on_use: Callable[[bytes], None], clock: Callable[[], float] = time.time
+        self,
+        store: Store,
+        on_use: Callable[[bytes], None],
+        clock: Callable[[], float] = time.time,
+        shared: SharedStore | None = None,
     ) -> Dispatcher:
         """The resolver over this store. `on_use` is told the key of each record that clients use."""
         settings = self._settings
         ready = ReadyReplies(self.hit_loop.new_table, settings.memory)
-        cache = Cache(store, _policy_of(settings), memory_for(settings.max_entries), ready, on_use)
+        policy = _policy_of(settings, self._fingerprint)
+        cache = Cache(store, policy, memory_for(settings.max_entries), ready, on_use)
         options = ResolverOptions(
             timeout=settings.timeout,
             wait_duplicates=settings.wait_duplicates,
@@ -87,7 +99,7 @@ class Wiring:
         )
         local, self._local = self._local, None  # A reload must be able to free it.
         return build_dispatcher(
-            cache, self.router, options, self._stats, clock, local, self._new_validator, self.shared
+            cache, self.router, options, self._stats, clock, local, self._new_validator, shared
         )
 
     def _open_upstreams(self, listening: Sequence[socket.socket], observer: Observer | None) -> None:
@@ -107,7 +119,7 @@ class Wiring:
         refuse_loop(list(own), [server for server in direct if server.scheme in ("udp", "tcp")])
 
 
-def _policy_of(settings: Settings) -> Policy:
+def _policy_of(settings: Settings, anchors: int) -> Policy:
     return Policy(
         min_ttl=settings.min_ttl,
         max_ttl=settings.max_ttl,
@@ -122,4 +134,5 @@ def _policy_of(settings: Settings) -> Policy:
         deny_private=settings.deny_private,
         private_suffixes=tuple(suffix for suffix, _ in settings.route),
         is_shared=settings.shared_cache is not None,
+        anchors=anchors,
     )

@@ -12,13 +12,13 @@ from itertools import islice
 from typing import NamedTuple, cast
 
 import cbor2
-from redis.asyncio.client import PubSub
+from redis.asyncio.client import PubSub, Redis
 from redis.exceptions import RedisError, ResponseError, WatchError
 
 from dnscache.background import wait_until_set
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
-from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, new_client, remedy_for
+from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, remedy_for
 
 log = logging.getLogger("dnscache")
 
@@ -34,6 +34,7 @@ _BATCH = 100
 _PLAIN, _VALIDATED = b"plain:", b"dnssec:"
 
 Matches = Callable[[bytes], bool]
+OnFlush = Callable[[list[str]], None]
 
 
 class _Flush(NamedTuple):
@@ -45,19 +46,20 @@ class _Flush(NamedTuple):
 
 
 class RedisStore:
-    """A `resolver.sharing.SharedStore`. Call `attach`, and then `run`, which keeps it connected."""
+    """A `resolver.sharing.SharedStore`. It connects in `run`. `local` is this machine's database."""
 
-    def __init__(self, url: str, prefix: str, wait: float, is_validating: bool) -> None:
-        self._on_flush: Callable[[list[str]], None] = lambda patterns: None
-        self._client = new_client(url)
+    def __init__(self, client: Redis, prefix: str, wait: float, is_validating: bool, local: Store) -> None:
+        self._client = client
         self._database = self._client.connection_pool.connection_kwargs.get("db", 0)
         self._prefix = prefix.encode()
         self._own_prefix = self._prefix + (_VALIDATED if is_validating else _PLAIN)
         self._channel = self._prefix + b"flush"
         self._wait = wait
         self._sender = os.urandom(8)  # Marks our own flush messages.
-        self._local: Store | None = None
-        self._identity_since = 0  # What was learned up to this second belongs to an earlier Tor identity.
+        self._local = local
+        # What was learned up to this second belongs to an earlier Tor identity.
+        since = record.decode_map(local.get(keys.IDENTITY)).get("t")
+        self._identity_since = since if isinstance(since, int) else 0
         self._last_offer = 0.0
         self._is_connected = self._is_reported_down = False
         self._reported_refusals: set[str] = set()
@@ -69,15 +71,6 @@ class RedisStore:
         self._has_reads, self._has_writes = asyncio.Event(), asyncio.Event()
         self._has_tried, self._was_used, self._has_heard = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._writing = asyncio.Lock()
-
-    def attach(self, local: Store, on_flush: Callable[[list[str]], None]) -> None:
-        """Give it this machine's database and the function that carries out other machines' flushes.
-
-        They come late, because this object is made before root is given up and the database is opened.
-        """
-        self._local, self._on_flush = local, on_flush
-        since = record.decode_map(local.get(keys.IDENTITY)).get("t")
-        self._identity_since = since if isinstance(since, int) else 0
 
     @property
     def is_available(self) -> bool:
@@ -110,8 +103,7 @@ class RedisStore:
         # The clock may have been set back since the last write.
         self._identity_since = int(max(time.time(), self._last_offer, self._identity_since))
         self._unwritten.clear()
-        if self._local is not None:
-            self._local.put(keys.IDENTITY, cbor2.dumps({"t": self._identity_since}))
+        self._local.put(keys.IDENTITY, cbor2.dumps({"t": self._identity_since}))
 
     def drop_unwritten(self, matches: Matches) -> None:
         """Take the records that mention these names off the queue."""
@@ -133,12 +125,12 @@ class RedisStore:
         """Wait briefly for the first connection, so that the first queries after a start can use it."""
         await wait_until_set(self._has_tried, _START_UP_WAIT)
 
-    async def run(self) -> None:
-        """Connect, and reconnect after each failure, until cancelled."""
+    async def run(self, on_flush: OnFlush) -> None:
+        """Stay connected until cancelled, and pass the flushes of other machines to `on_flush`."""
         pause = _MIN_RECONNECT_PAUSE
         while True:
             try:
-                await self._stay_connected()
+                await self._stay_connected(on_flush)
             except* (RedisError, OSError) as errors:
                 pause = _MIN_RECONNECT_PAUSE if self._is_connected else min(2 * pause, _MAX_RECONNECT_PAUSE)
                 self._is_connected, self._read_started = False, None
@@ -156,10 +148,10 @@ class RedisStore:
             await asyncio.sleep(_MIN_RECONNECT_PAUSE)
             await wait_until_set(self._was_used, pause - _MIN_RECONNECT_PAUSE)
 
-    async def _stay_connected(self) -> None:
+    async def _stay_connected(self, on_flush: OnFlush) -> None:
         async with self._client.pubsub() as subscription, asyncio.TaskGroup() as tasks:
             await subscription.connect()
-            tasks.create_task(self._listen(subscription))
+            tasks.create_task(self._listen(subscription, on_flush))
             await self._subscribe(subscription)
             await self._send_flushes()
             self._is_connected = True
@@ -182,7 +174,7 @@ class RedisStore:
         if not await wait_until_set(self._has_heard, CALL_TIMEOUT):
             raise TimeoutError
 
-    async def _listen(self, subscription: PubSub) -> None:
+    async def _listen(self, subscription: PubSub, on_flush: OnFlush) -> None:
         while True:
             try:
                 message = await subscription.get_message(timeout=_FOREVER)
@@ -192,15 +184,15 @@ class RedisStore:
                 if message is None:  # This is how redis-py reports that the kernel's keepalive gave up.
                     raise TimeoutError
                 if message["type"] == "message":
-                    self._on_message(record.decode_map(message["data"]))
+                    self._on_message(record.decode_map(message["data"]), on_flush)
             self._has_heard.set()
 
-    def _on_message(self, fields: dict[str, object]) -> None:
+    def _on_message(self, fields: dict[str, object], on_flush: OnFlush) -> None:
         # All databases of a server share its channels. Release 1.0.0 does not say which one it means.
         is_for_us = fields.get("db", self._database) == self._database and fields.get("from") != self._sender
         patterns = fields.get("flush")
         if is_for_us and isinstance(patterns, list) and all(isinstance(each, str) for each in patterns):
-            self._on_flush(patterns)
+            on_flush(patterns)
 
     def _without_forgotten(self, key: bytes, value: bytes | None) -> bytes | None:
         """Leave out what is older than the identity, or than a flush that Redis has not carried out."""

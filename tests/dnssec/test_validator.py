@@ -9,9 +9,8 @@ import dns.name
 import dns.rrset
 import pytest
 
-from dnscache.dnssec import crypto, generate_key, make_ds
-from dnscache.dnssec.anchors import load_anchors
-from dnscache.dnssec.validation.validator import Status, Validator
+from dnscache.dnssec import anchors, crypto, generate_key, make_ds
+from dnscache.dnssec.validation.validator import Status
 from dnscache.wire import codes
 from dnscache.wire.build import pack
 from dnscache.wire.scan import parse
@@ -312,7 +311,7 @@ async def test_an_insecure_suffix_exempts_its_names_and_no_others(anchored, inse
 
 def test_the_fingerprint_follows_what_is_trusted():
     def fingerprint(*settings):
-        return World(*settings).validator.fingerprint
+        return World(*settings).fingerprint
 
     assert fingerprint([ROOT_KEY, KEY], ["a", "B"]) == fingerprint([KEY, ROOT_KEY], ["b", "a", "a"])
     settings = [([ROOT_KEY], []), ([generate_key(".")], []), ([ROOT_KEY, KEY], []), ([ROOT_KEY], ["a"])]
@@ -322,7 +321,7 @@ def test_the_fingerprint_follows_what_is_trusted():
 def test_the_fingerprint_of_the_built_in_anchors_stays_the_same(monkeypatch):
     """It is stored. A change makes every entry of every user stale."""
     monkeypatch.setattr(crypto, "VERIFIED_ALGORITHMS", crypto.VERIFIED_ALGORITHMS | {5, 7})
-    assert Validator(load_anchors(None), World()._fetch, None).fingerprint == 2385346163
+    assert anchors.fingerprint(anchors.load_anchors(None), ()) == 2385346163
 
 
 @pytest.mark.parametrize(("now", "error"), [(0, 8), (START + 11 * DAY, 7)])

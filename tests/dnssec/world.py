@@ -8,6 +8,7 @@ import dns.rcode
 import dns.rrset
 
 from dnscache.dnssec import generate_key, make_ds, sign
+from dnscache.dnssec.anchors import fingerprint
 from dnscache.dnssec.validation.validator import Validator
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
@@ -47,6 +48,7 @@ class World:
         self.publish("example.", "DS", signed(make_ds(KEY.to_rrset()), ROOT_KEY))
         self.publish("example.", "DNSKEY", signed(KEY.to_rrset()))
         anchors = {key.zone.to_wire(): list(make_ds(key.to_rrset())) for key in anchored}
+        self.fingerprint = fingerprint(anchors, map(names.from_text, insecure))
         self.validator = Validator(anchors, self._fetch, lambda: self.now, map(names.from_text, insecure))
 
     def publish(self, name, kind, *sections, **options):

@@ -163,7 +163,7 @@ async def test_from_the_moment_that_everything_is_forgotten_only_newer_answers_a
                 async with store.database.turn:
                     pass
             was_over = flushing.done()
-            admin.forget_everything()
+            admin.forget_identity()
             assert (store.get(b"old1.test"), store.get(keys.REFUSALS)) == (None, b"lasting")
             store.put(b"new.test", POSITIVE)
             await flushing

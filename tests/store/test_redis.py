@@ -56,10 +56,11 @@ async def until(condition):
 
 @contextlib.asynccontextmanager
 async def running(url=URL, prefix="dnscache:", local=None, connects=True):
-    store = RedisStore(url, prefix, 15, False)
+    store = RedisStore(
+        redis_client.new_client(url), prefix, 15, False, DictStore() if local is None else local
+    )
     store.heard = []
-    store.attach(DictStore() if local is None else local, store.heard.extend)
-    task = asyncio.create_task(store.run())
+    task = asyncio.create_task(store.run(store.heard.extend))
     try:
         await until(lambda: store.is_available or not connects)
         yield store
@@ -275,5 +276,5 @@ async def test_a_failed_connection_names_its_cause(server, caplog, url, cause):
 @pytest.mark.parametrize("password", ["12/hunter2", "12#hunter2", "hunter2/x", "[hunter2", "hunter2?x"])
 def test_a_password_that_breaks_the_url_is_not_repeated(password):
     with pytest.raises(UserError, match="percent-encoded") as error:
-        RedisStore(f"redis://:{password}@127.0.0.1", "", 1, False)
+        redis_client.new_client(f"redis://:{password}@127.0.0.1")
     assert PASSWORD not in str(error.value)

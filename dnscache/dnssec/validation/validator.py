@@ -1,13 +1,11 @@
 """Decide whether an upstream's answer is secure, insecure or bogus (RFC 4035 section 5)."""
 
 import asyncio
-import hashlib
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from functools import partial
 
 from dnscache.cache.extract import MAX_ALIASES
-from dnscache.dnssec import crypto
 from dnscache.dnssec.anchors import Anchors
 from dnscache.dnssec.validation.authority import Authority
 from dnscache.dnssec.validation.checker import Budget, Checker, Zone
@@ -24,16 +22,12 @@ __all__ = ["Status", "Validator", "Verdict"]
 
 
 class Validator:
-    """Checks replies against the anchors, except for names under the `insecure` suffixes.
-
-    `fingerprint` is a nonzero 32-bit number that is the same for all validators that judge alike.
-    """
+    """Checks replies against the anchors, except for names under the `insecure` suffixes."""
 
     def __init__(
         self, anchors: Anchors, fetch: Fetch, clock: Callable[[], float], insecure: Iterable[bytes] = ()
     ):
         exempt = {suffix.lower() for suffix in insecure}
-        self.fingerprint = _fingerprint(anchors, exempt)
         self._clock = clock
         self._new_cache = partial(KeyCache, anchors, exempt, fetch, clock)
         self._keys = self._new_cache()
@@ -51,15 +45,6 @@ class Validator:
             return _bogus(question, BogusError(DNSSEC_BOGUS, "the answer is malformed"))
         except BogusError as error:
             return _bogus(question, error)
-
-
-def _fingerprint(anchors: Anchors, insecure: Collection[bytes]) -> int:
-    """The algorithms count too, since a machine without SHA-1 takes some signed zones for unsigned."""
-    digests = {f"anchor {zone.hex()} {ds.to_digestable().hex()}" for zone in anchors for ds in anchors[zone]}
-    exempt = {f"insecure {suffix.hex()}" for suffix in insecure}
-    algorithms = {f"algorithm {number}" for number in crypto.VERIFIED_ALGORITHMS}
-    text = "\n".join(sorted(digests | exempt | algorithms))
-    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4]) or 1
 
 
 def _bogus(question: Question, error: BogusError) -> Verdict:
