@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
 from dnscache.cache import imported
-from dnscache.cache.cache import Cache, memory_for
+from dnscache.cache.cache import Cache
 from dnscache.cache.extract import extract
 from dnscache.cache.local import LocalData
 from dnscache.cache.policy import MAX_TTL, Policy, can_cache
@@ -160,7 +160,7 @@ class Resolver:
         if not isinstance(max_entries, int | float) or not max_entries >= 1:
             raise ValueError("max_entries must be a number, and at least 1")
         self._store.resize(max_entries, self._cache.keys_in_memory())
-        self._cache.capacity = memory_for(max_entries)
+        self._cache.resize(max_entries)
 
     def dump(self, path: _Path) -> int:
         """Write a packet cache, as `dnscache export` does. Returns the number of entries."""

@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 
 from tests.support.tools import ROOT
 
@@ -34,3 +35,14 @@ def test_imports_point_one_way():
                 (file.name, node.module) for node in imports if ".".join(node.module.split(".")[:2]) in later
             ]
     assert backwards == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    imports = {}
+    for file in ROOT.glob("dnscache/**/*.py"):
+        nodes = [node for node in ast.walk(ast.parse(file.read_text())) if isinstance(node, ast.ImportFrom)]
+        submodules = {f"{node.module}.{name.name}" for node in nodes for name in node.names}
+        module = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+        imports[module] = {node.module for node in nodes} | submodules
+    order = list(TopologicalSorter(imports).static_order())  # It raises if there is a circle.
+    assert order.index("dnscache.wire.scan") < order.index("dnscache.server.daemon")

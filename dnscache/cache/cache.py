@@ -60,7 +60,8 @@ class Cache:
         self.on_use = on_use
         self._memory: OrderedDict[Question, Entry] = OrderedDict()
         self._bytes = 0
-        self._messages_with: dict[Question, set[Question]] = {}  # For each RRset, those in memory.
+        # For each RRset, the questions in memory whose answers use it.
+        self._messages_with: dict[Question, set[Question]] = {}
 
     def get(self, question: Question) -> Entry | None:
         """The entry, however old. This does not count as a use."""
@@ -114,7 +115,8 @@ class Cache:
                 old.agreed = entry.agreed
                 return old
             if entry.is_final and entry.nxdomain:
-                self._remove_other_family(question, old.first_denied_at or now if old else now)
+                gone_since = old.first_denied_at if old and old.first_denied_at else now
+                self._remove_other_family(question, gone_since)
             entry.is_final |= old is not None and old.is_final and not entry.is_bare_denial
         if entry.whole and not (entry.signed or self.policy.keep_aliases):
             entry.whole = None
@@ -147,7 +149,7 @@ class Cache:
         else:
             rrsets = group(entry.answers)
             if not all(self.policy.have_one_route(question.name, rrset.name) for rrset in rrsets):
-                rrsets = {}  # Nothing is shared, and the message makes do with its own copy.
+                rrsets = {}  # The answer crosses routes, so its records are stored for it alone.
             messages.save(self.store, question, entry, rrsets)
             for rrset, part in messages.split(question, entry, rrsets, secure or {}).items():
                 self._offer(rrset, part, now)
@@ -219,6 +221,10 @@ class Cache:
             if matches(question.name) or any(map(matches, names_in(records))):
                 self._drop(question)
         self.ready.clear()  # Ready replies outlive their entries, and are too many to search.
+
+    def resize(self, max_entries: int) -> None:
+        """Keep no more in memory than suits a store of this many entries."""
+        self.capacity = memory_for(max_entries)
 
     def change_policy(self, policy: Policy) -> None:
         """Follow other rules from now on. Memory is emptied, since it was filled under the old ones."""

@@ -32,7 +32,7 @@ def make_parser() -> Parser:
     """The daemon's arguments: one for each setting, and a few more."""
     parser = Parser(
         "dnscache",
-        "A DNS cache for slow upstreams: a name that resolved once is answered at once, always.",
+        "A DNS cache for slow upstreams: a name that resolved once is answered at once.",
         usage="dnscache [OPTIONS] LISTEN UPSTREAM DB",
         epilog=_OTHER_COMMANDS,
         add_help=False,

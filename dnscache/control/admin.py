@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import cbor2
 
 from dnscache.cache import imported
-from dnscache.cache.cache import Cache, memory_for
+from dnscache.cache.cache import Cache
 from dnscache.cache.patterns import Patterns
 from dnscache.control.removal import without_names
 from dnscache.errors import UserError
@@ -87,10 +87,10 @@ class Admin:
         """Evict down to the new bound. Returns the report, and how many entries went."""
         evictions = self._writer.evictions
         self._cache.record_uses(_USES_BEFORE_RESIZE)
-        self._store.max_entries = max_entries
+        self._store.resize(max_entries)
         await self._settle()
         await self._writer.save()
-        self._cache.capacity = memory_for(max_entries)
+        self._cache.resize(max_entries)
         return self.report() | {"evicted": self._writer.evictions - evictions}
 
     async def _read_despite_damage(self, read: Callable[[], _T]) -> _T:

@@ -68,7 +68,7 @@ class Dispatcher:
 
     def set_local(self, data: LocalData) -> None:
         """Answer from these hosts and zones from now on."""
-        self.fetcher.local.data = data
+        self.fetcher.local.reload(data)
         self.cache.ready.clear()
         if self._prefetcher:
             # A name may have become local. For any other name, its next hit plans the refresh again.

@@ -16,7 +16,7 @@ from dnscache.resolver.sharing import SharedCache
 from dnscache.resolver.validating import ReplyChecker, blames_the_data, is_bogus
 from dnscache.store import keys
 from dnscache.store.entry import Entry
-from dnscache.tor.rules import ONION_HINT
+from dnscache.tor.rules import AUTOMAP_HINT
 from dnscache.upstream.exchange import Reply
 from dnscache.upstream.health import Path
 from dnscache.upstream.lookup import Lookup, LookupStyle
@@ -55,7 +55,7 @@ class Fetcher:
     clock: Callable[[], float]
     checker: ReplyChecker | None
     sharing: SharedCache | None
-    has_hinted_onion: bool = False
+    _has_hinted_automap: bool = False
 
     def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
         """Look the question up for a client that waits."""
@@ -70,6 +70,12 @@ class Fetcher:
         if pool is not None and question not in self.pending.by_key:
             room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
             self.pending.start_in_background(_LearningJob(self, question, pool, known), room)
+
+    def hint_at_automap(self) -> None:
+        """Tell the user, once, why Tor may have failed an .onion name."""
+        if not self._has_hinted_automap:
+            self._has_hinted_automap = True
+            log.warning("%s", AUTOMAP_HINT)
 
 
 class _LearningJob(Job):
@@ -119,7 +125,7 @@ class _LearningJob(Job):
         if reply and reply.message:
             self._on_error_reply(reply.message.rcode)
         else:
-            self._give_up(self._rejection or self.no_reply_result())
+            self._fail_and_back_off(self._rejection or self.no_reply_result())
 
     async def _ask_shared(self, sharing: SharedCache) -> None:
         try:
@@ -187,11 +193,10 @@ class _LearningJob(Job):
         """Only the code of an error is passed on, since any records beside it are unchecked."""
         if self._fetcher.checker:
             self._fetcher.checker.explain_error(rcode)
-        if rcode == SERVFAIL and is_under(self.question.name, ONION) and not self._fetcher.has_hinted_onion:
-            self._fetcher.has_hinted_onion = True
-            log.warning("%s", ONION_HINT)
+        if rcode == SERVFAIL and is_under(self.question.name, ONION):
+            self._fetcher.hint_at_automap()
         is_relayed = rcode in RELAYED_RCODES and rcode not in (NOERROR, NXDOMAIN)
-        self._give_up(self._rejection or Result(rcode=rcode if is_relayed else SERVFAIL))
+        self._fail_and_back_off(self._rejection or Result(rcode=rcode if is_relayed else SERVFAIL))
 
     def _is_overtaken(self) -> bool:
         """Whether the reply is late, and a later lookup has brought records meanwhile."""
@@ -214,7 +219,7 @@ class _LearningJob(Job):
         self._aliases = (*self._aliases, *message.answers)
         if len(self._aliases) > 2 * MAX_ALIASES:  # Each may come with a signature.
             if not self._ask_another_path(self._first_path):
-                self._give_up(Result())
+                self._fail_and_back_off(Result())
             return
         if self._to_validate:
             self._first_path = self._first_path or path
@@ -254,7 +259,7 @@ class _LearningJob(Job):
     def _reject(self, path: Path, message: Message, verdict: "Verdict | None") -> None:
         """The reply is bogus, or with no verdict could not be checked in time. Another path may do better."""
         if verdict is None:
-            self._give_up(self._rejection or Result(extended_error=EDE_NO_REACHABLE_AUTHORITY))
+            self._fail_and_back_off(self._rejection or Result(extended_error=EDE_NO_REACHABLE_AUTHORITY))
             return
         self._rejection = Result(
             is_bogus=verdict.extended_error != EDE_NO_REACHABLE_AUTHORITY,
@@ -263,7 +268,7 @@ class _LearningJob(Job):
         if not self._ask_another_path(self._first_path or path):
             if blames_the_data(verdict) and self._known and not self.is_forgotten:
                 self._fetcher.cache.remove_if_bogus(self.question, message)
-            self._give_up(self._rejection)
+            self._fail_and_back_off(self._rejection)
 
     def _ask_another_path(self, suspect: Path | None) -> bool:
         """Distrust a path, and start again on the others from the question that needs validating.
@@ -336,7 +341,7 @@ class _LearningJob(Job):
             self._fetcher.sharing.offer(question, known)
         return known
 
-    def _give_up(self, result: Result) -> None:
+    def _fail_and_back_off(self, result: Result) -> None:
         self.fail(result)
         self._back_off()
 

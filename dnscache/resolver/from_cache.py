@@ -33,6 +33,7 @@ from dnscache.wire.names import from_labels, is_under, labels
 
 _RECHECK_STALE_AFTER = 5.0
 _MAX_KNOWN_LABELS = 8  # Each one that is tried costs a read from the store.
+_COUNTRY_CODE_SIZE = 2
 
 
 class CachedAnswers:
@@ -117,7 +118,7 @@ class CachedAnswers:
         if entry.is_unanswered:
             return Answer(ttl=0, extended_error=EDE_NO_REACHABLE_AUTHORITY)
         policy = self._cache.policy
-        shown = entry  # It has the bare addresses, and `whole` has their aliases and signatures too.
+        shown = entry  # `entry` holds only the addresses. `entry.whole` adds their aliases and signatures.
         if entry.whole and (policy.keep_aliases or (entry.signed and request.query.wants_signatures)):
             shown = entry.whole
         if policy.anchors:
@@ -156,7 +157,8 @@ class CachedAnswers:
     def _without_entry(self, question: Question, result: Result) -> Answer:
         """The answer when the lookup failed, or its reply is not one that the cache keeps."""
         policy, message = self._cache.policy, result.message
-        if keys.is_address(question) and not result.is_relayed:  # It is relayed if the client set CD.
+        # Without an entry an address lookup has failed, unless the client set CD and gets the reply itself.
+        if keys.is_address(question) and not result.is_relayed:
             rcode = NXDOMAIN if result.is_silence and self._is_search_expansion(question.name) else SERVFAIL
             return Answer(rcode, extended_error=result.extended_error)
         if message is None or message.rcode not in RELAYED_RCODES:
@@ -170,9 +172,12 @@ class CachedAnswers:
         """Whether this is a known name with more labels after it, as a `search` list makes them.
 
         After SERVFAIL musl tries no other expansion, and would never get to the name that is known.
+        A country's code alone is no search suffix: example.com.au has nothing to do with example.com.
         """
         parts, now = labels(name), self._clock()
-        starts = (from_labels(parts[:count]) for count in range(2, min(len(parts), _MAX_KNOWN_LABELS + 1)))
+        shortest_suffix = 2 if parts and len(parts[-1]) == _COUNTRY_CODE_SIZE else 1
+        longest_start = min(len(parts) - shortest_suffix, _MAX_KNOWN_LABELS)
+        starts = (from_labels(parts[:count]) for count in range(2, longest_start + 1))
         return any(self._cache.has_addresses(Question(start, A, IN), now) for start in starts)
 
 

@@ -22,14 +22,18 @@ class LocalAnswers:
         denied_types: Collection[int],
         routed: Collection[bytes],
     ) -> None:
-        self.data = data
+        self._data = data
         self._denied_names = frozenset(denied_names)
         self._denied_types = frozenset(denied_types)
         self._routed = frozenset(routed)
 
+    def reload(self, data: LocalData) -> None:
+        """Answer from these hosts and zones in place of the earlier ones."""
+        self._data = data
+
     def answer(self, question: Question) -> LocalAnswer | None:
         """The answer to a lower-case question, or None if it is one for the cache or the upstream."""
-        if self.data and (answer := self.data.answer(question)):
+        if self._data and (answer := self._data.answer(question)):
             return answer
         name = question.name
         denied = names.longest_suffix(name, self._denied_names) if self._denied_names else None

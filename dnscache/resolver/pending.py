@@ -63,7 +63,7 @@ class Job(ABC):
         self.task: asyncio.Task[None] | None = None
         self.result: Result | None = None  # Once it is set, a client that joins gets it at once.
         self.is_forgotten = False  # Its name was flushed, so its reply must not be learned.
-        self._has_given_up_waiting = False
+        self._has_failed_early = False
         self._wait_timer: asyncio.TimerHandle | None = None
 
     @abstractmethod
@@ -74,7 +74,7 @@ class Job(ABC):
         """Call the waiter once: with the result, or with a failure if the upstream is not worth the wait."""
         if self.result is not None:
             waiter(self.result)
-        elif self._has_given_up_waiting and not self._wait_timer and not self._retry_for_new_client():
+        elif self._has_failed_early and not self._wait_timer and not self._retry_for_new_client():
             waiter(self.no_reply_result())
         else:
             self.waiters.append((client, waiter))
@@ -82,7 +82,7 @@ class Job(ABC):
             if self._wait_timer is None:
                 loop = asyncio.get_running_loop()
                 if (seconds := self.pool.patience(self.question, loop.time())) is not None:
-                    self._wait_timer = loop.call_later(seconds, self._give_up_waiting)
+                    self._wait_timer = loop.call_later(seconds, self._fail_waiters_early)
 
     def no_reply_result(self) -> Result:
         """The result when no reply comes: NOTIMP if the upstream always refuses the type, else SERVFAIL."""
@@ -116,17 +116,17 @@ class Job(ABC):
     def _retry_for_new_client(self) -> bool:
         """Send the query again if that is due, since another client asks. Says whether it should wait."""
         if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
-            self._has_given_up_waiting = False  # The upstream is back, so it is worth waiting for again.
+            self._has_failed_early = False  # The upstream is back, so it is worth waiting for again.
         has_sent = self.exchange is not None and self.exchange.send_again()
-        return has_sent or not self._has_given_up_waiting
+        return has_sent or not self._has_failed_early
 
-    def _give_up_waiting(self) -> None:
+    def _fail_waiters_early(self) -> None:
         self._wait_timer = None
         if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
             return  # The upstream has come back meanwhile.
         if self.exchange and self.exchange.is_closed:
             return  # The reply is here, and is being validated.
-        self._has_given_up_waiting = True
+        self._has_failed_early = True
         if self.exchange:
             self.exchange.note_timeout()
         self._answer_waiters(self.no_reply_result())
@@ -152,7 +152,11 @@ class _Shares:
         self._held: dict[Client, int] = {}
 
     def has_room(self, client: Client, capacity: int) -> bool:
-        """Once it is full, a client with less than an equal part may overdraw it, up to twice its size."""
+        """Whether this client may take a place.
+
+        When all are taken, a client that holds less than an equal share still gets one, until twice
+        `capacity` are in use.
+        """
         if self.total < capacity:
             return True
         held = self._held.get(client, 0)

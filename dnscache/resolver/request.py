@@ -27,6 +27,7 @@ from dnscache.wire.codes import (
     TC,
 )
 from dnscache.wire.message import Edns, Message, Record
+from dnscache.wire.scan import rcode_of
 
 # Called exactly once for each packet, with None for silence.
 Respond = Callable[[bytes | None], None]
@@ -87,7 +88,7 @@ class Request:
     def pass_on(self, reply: bytes, is_datagram: bool) -> None:
         """Send the upstream's own bytes, unless they came over a connection and do not fit a datagram."""
         if not is_datagram and len(reply) > self._limit(MAX_MESSAGE_SIZE):
-            self.answer(Answer(reply[3] & RCODE, flags=TC))
+            self.answer(Answer(rcode_of(reply), flags=TC))
         else:
             self.respond(self.packet[:2] + reply[2:])
 

@@ -1,1 +1,1 @@
-"""The control port, identities, and whatever else is true of Tor alone."""
+"""The control port, identities, and how to recognise the habits of Tor's DNSPort."""

@@ -8,7 +8,7 @@ VIRTUAL_RANGES = ("127.192.0.0/10", "fe80::/10")
 
 _USUAL_PORT = ":9053"
 
-ONION_HINT = (
+AUTOMAP_HINT = (
     "a lookup of an .onion name failed: Tor answers these only with 'AutomapHostsOnResolve 1' in its torrc"
 )
 

@@ -2,8 +2,11 @@
 
 import asyncio
 import errno
+import os
+import ssl
 from typing import Protocol
 
+from dnscache.errors import printable
 from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.wire.scan import is_reply_to
 
@@ -118,3 +121,14 @@ class _Running:
 def means_unreachable(error: BaseException | None) -> bool:
     """Whether the error says that the server's port is closed, or that there is no route to it."""
     return isinstance(error, ConnectionRefusedError) or getattr(error, "errno", None) in _NO_ROUTE
+
+
+def describe(error: BaseException) -> str:
+    """The cause in a few words that are safe to log."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"the certificate was rejected: {printable(error.verify_message)}"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed: {(error.reason or str(error)).lower().replace('_', ' ')}"
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower()
+    return printable(str(error)) or ("timed out" if isinstance(error, TimeoutError) else "connection closed")

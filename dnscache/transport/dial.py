@@ -2,14 +2,12 @@
 
 import asyncio
 import encodings.idna  # noqa: F401  Sockets load it on first use, when the daemon may not be able to.
-import os
 import socket
-import ssl
 from collections.abc import Awaitable, Callable
 
-from dnscache.errors import UserError, needs_extra, printable
+from dnscache.errors import UserError, needs_extra
 from dnscache.networks import as_ip
-from dnscache.transport.channel import means_unreachable
+from dnscache.transport.channel import describe, means_unreachable
 from dnscache.transport.connection import Connection
 from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.transport.proxy import Proxy
@@ -117,14 +115,3 @@ async def connect_socket(address: Address, kind: socket.SocketKind) -> socket.so
         sock.close()
         raise
     return sock
-
-
-def describe(error: BaseException) -> str:
-    """The cause in a few words that are safe to log."""
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return f"the certificate was rejected: {printable(error.verify_message)}"
-    if isinstance(error, ssl.SSLError):
-        return f"TLS failed: {(error.reason or str(error)).lower().replace('_', ' ')}"
-    if isinstance(error, OSError) and error.errno:
-        return os.strerror(error.errno).lower()
-    return printable(str(error)) or ("timed out" if isinstance(error, TimeoutError) else "connection closed")

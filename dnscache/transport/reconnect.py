@@ -8,7 +8,8 @@ from typing import Any
 
 from dnscache.transport import padding
 from dnscache.transport.connection import Connection, QueryLostError, RejectedError, Timeouts
-from dnscache.wire.codes import FORMERR, HEADER_SIZE, MAX_MESSAGE_SIZE, OPCODE, RCODE
+from dnscache.wire.codes import FORMERR, HEADER_SIZE, MAX_MESSAGE_SIZE, OPCODE
+from dnscache.wire.scan import rcode_of
 
 Connect = Callable[[], Awaitable[Connection]]
 
@@ -63,7 +64,7 @@ class ReconnectingTransport:
         if not self._has_answered_padded:
             self._doubts_edns_from = min(self._doubts_edns_from, _now() + EDNS_PATIENCE)
         reply = await self._ask(padded.query)
-        if reply[3] & RCODE != FORMERR:
+        if rcode_of(reply) != FORMERR:
             self._has_answered_padded, self._doubts_edns_from = True, math.inf
             return padded.restore(reply)
         self._doubts_edns_from = _now()

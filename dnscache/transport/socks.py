@@ -7,7 +7,7 @@ import socket
 from python_socks import ProxyError, ProxyTimeoutError, ProxyType
 from python_socks.async_.asyncio import Proxy as SocksClient
 
-from dnscache.transport.dial import describe
+from dnscache.transport.channel import describe
 from dnscache.transport.endpoint import Address
 from dnscache.transport.proxy import Proxy
 

@@ -6,9 +6,9 @@ import socket
 import ssl
 from typing import Self, cast
 
-from dnscache.transport.channel import Observer
+from dnscache.transport.channel import Observer, describe
 from dnscache.transport.connection import Connection, Timeouts
-from dnscache.transport.dial import Dialer, describe
+from dnscache.transport.dial import Dialer
 from dnscache.transport.endpoint import Address, Endpoint
 
 MAX_PIPELINED = 1024

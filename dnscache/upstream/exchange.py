@@ -8,9 +8,10 @@ from dnscache.transport.channel import LATEST_REPLY, Channel, Sent, means_unreac
 from dnscache.transport.connection import RejectedError
 from dnscache.upstream.health import Path, Server
 from dnscache.upstream.pool import QUICK_REPLY, Pool
-from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, RCODE, REFUSED, SERVFAIL, A
+from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, REFUSED, SERVFAIL, A
 from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ONION
+from dnscache.wire.scan import rcode_of
 
 # The pauses between this many failed connections add up to almost four seconds, enough for a restart.
 _MAX_ERRORS = 5
@@ -74,7 +75,7 @@ class Attempt:
         exchange = self.exchange
         was_open, self.is_open = self.is_open, False
         if was_open:
-            self._note_health(reply[3] & RCODE)
+            self._note_health(rcode_of(reply))
         if not exchange.is_closed:
             exchange.judge(self, reply, is_duplicate=not was_open)
 
@@ -217,7 +218,8 @@ class Exchange:
                     self._send(path)
         if (probe := self._pool.due_for_probe(now)) and probe is not self._paths[0]:
             self._send(probe)
-        self._attempts.reverse()  # A server is judged by its last copy, which must not be a mere probe.
+        # Put the real query last, because `_is_waiting_for` looks at each server's last attempt.
+        self._attempts.reverse()
 
     def _send(self, path: Path, over_tcp: bool = False) -> Attempt:
         path.last_sent_at = now = self.loop.time()
@@ -260,7 +262,7 @@ class Exchange:
             self._wake_after(_MAX_PAUSE)
 
     def _free_paths(self) -> list[Path]:
-        """The paths that may get another copy. A connection loses none, so it gets one at a time."""
+        """The paths that may get another copy. A connection loses no query, so it needs no second one."""
         busy = {a.path for a in self._attempts if a.is_open and (a.over_tcp or not a.path.channel.is_lossy)}
         return [path for path in self._paths if path not in busy]
 

@@ -3,9 +3,9 @@
 from dnscache.stats import Stats
 from dnscache.upstream.exchange import Attempt, Exchange, Owner, Reply
 from dnscache.upstream.pool import Pool
-from dnscache.wire.codes import NOTIMP, RCODE, REFUSED, SERVFAIL
+from dnscache.wire.codes import NOTIMP, REFUSED, SERVFAIL
 from dnscache.wire.message import Question
-from dnscache.wire.scan import is_standard_query, is_truncated
+from dnscache.wire.scan import is_standard_query, is_truncated, rcode_of
 
 
 class Forward(Exchange):
@@ -26,7 +26,7 @@ class Forward(Exchange):
         reply = Reply(
             packet, attempt.path, is_datagram=attempt.path.channel.is_lossy and not attempt.over_tcp
         )
-        rcode = packet[3] & RCODE
+        rcode = rcode_of(packet)
         if is_truncated(packet) and self._wants_whole and attempt.path.server.tcp and not attempt.over_tcp:
             self._bad_reply = reply
             self._send_and_wait(attempt.path, over_tcp=True)

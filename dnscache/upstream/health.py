@@ -32,6 +32,7 @@ _MAX_WAIT_IN_OUTAGE = 1.9
 _OUTAGE_HOLDS, _LONE_FAILURE_HOLDS = 300.0, 30.0
 # The wait for a query that is expected to fail. It is just enough for a server nearby to answer after all.
 _WAIT_FOR_REPEAT, _WAIT_FOR_REFUSED_TYPE = 0.01, 0.02
+_REMEMBER_NO_EDNS = 600.0
 _MAX_UNANSWERED = 8192
 _MAX_REFUSED_TYPES = 256
 
@@ -53,7 +54,7 @@ class Server:
         self.lacks_network = False  # An ordinary name has timed out since its last reply.
         self.refused_types: set[int] = set()  # It answers these with NOTIMP.
         self.has_answered_edns = False
-        self.answered_without_edns_at: float | None = None  # When it last answered only a copy without EDNS.
+        self._answered_plain_at: float | None = None  # When it last answered only a copy without EDNS.
         self.no_edns_until = -math.inf
         self._last_reply_at = -math.inf
         self._has_hinted = False
@@ -118,6 +119,20 @@ class Server:
             self.refused_types.add(kind)
         self._announce(self.changed_at)
 
+    def note_edns_answer(self) -> None:
+        """The server has answered a query with EDNS."""
+        self.has_answered_edns = True
+
+    def note_plain_answer(self, asked_at: float, has_rejected_edns: bool, now: float) -> None:
+        """The server has answered only the copy without EDNS of a lookup that began at `asked_at`."""
+        if self.has_answered_edns:
+            return
+        # Once may be luck, as when the network has just come up. It must happen again to a later lookup.
+        is_again = self._answered_plain_at is not None and self._answered_plain_at <= asked_at
+        self._answered_plain_at = now
+        if is_again or has_rejected_edns:
+            self.no_edns_until = now + _REMEMBER_NO_EDNS
+
     def note_timeout(self, question: Question, asked_at: float, now: float) -> None:
         """A client has waited in vain. That says nothing about a server that answered others meanwhile."""
         if self._last_reply_at > asked_at:
@@ -155,7 +170,7 @@ class Server:
 
     def forget_habits(self) -> None:
         """Forget the server's EDNS support and timeouts, whose effect on our queries could identify us."""
-        self.has_answered_edns, self.answered_without_edns_at, self.no_edns_until = False, None, -math.inf
+        self.has_answered_edns, self._answered_plain_at, self.no_edns_until = False, None, -math.inf
         self._unanswered.clear()
         self._unanswered_names.clear()
 

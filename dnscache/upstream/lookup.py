@@ -20,7 +20,6 @@ _HEADER = struct.Struct("!2sH8s").pack
 _PAIR = struct.Struct("!HH").pack
 _ONE_QUESTION_AND_OPT = b"\0\1\0\0\0\0\0\1"
 _MAX_BAD_REPLIES = 3
-_REMEMBER_NO_EDNS = 600.0
 _WAIT_FOR_EDNS_ON_CONNECTION = 4.0
 
 
@@ -122,16 +121,9 @@ class Lookup(Exchange):
         """Remember whether the server that answered this copy understands EDNS."""
         server = attempt.path.server
         if not attempt.lacks_edns:
-            server.has_answered_edns = True
-        elif attempt.sent_at >= server.no_edns_until and not server.has_answered_edns:
-            # Once may be luck, as when the network has just come up. It must happen again to a later lookup.
-            is_again = (
-                server.answered_without_edns_at is not None
-                and server.answered_without_edns_at <= self._started_at
-            )
-            server.answered_without_edns_at = now = self.loop.time()
-            if is_again or server in self._rejects_edns:
-                server.no_edns_until = now + _REMEMBER_NO_EDNS
+            server.note_edns_answer()
+        elif attempt.sent_at >= server.no_edns_until:
+            server.note_plain_answer(self._started_at, server in self._rejects_edns, self.loop.time())
 
     def _free_paths(self) -> list[Path]:
         """A connection that is still waiting is worth one more copy, if that one goes without EDNS."""

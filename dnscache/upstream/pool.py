@@ -76,7 +76,7 @@ class Pool:
             idle = now - path.last_sent_at
             if path.is_demoted and idle >= _PROBE_DEMOTED_EVERY:
                 return path
-            if not path.circuit and _PROBE_SLOWER_EVERY <= idle < math.inf and len(self.servers) > 1:
+            if path.circuit == 0 and _PROBE_SLOWER_EVERY <= idle < math.inf and len(self.servers) > 1:
                 return path
         return None
 

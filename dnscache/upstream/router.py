@@ -9,7 +9,7 @@ from dnscache.wire import names, special_names
 
 log = logging.getLogger("dnscache")
 
-_ONION_HINT = (
+_NO_TOR_HINT = (
     ".onion names get NXDOMAIN because no upstream is on a loopback or private address; "
     "to send them to Tor, add --route onion=127.0.0.1:9053"
 )
@@ -39,5 +39,5 @@ class Router:
         nearby = pool.local_only()
         if nearby is None and not self._has_hinted and names.is_under(name, names.ONION):
             self._has_hinted = True
-            log.warning(_ONION_HINT)
+            log.warning(_NO_TOR_HINT)
         return nearby

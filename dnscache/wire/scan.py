@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 
-from dnscache.wire.codes import HEADER_SIZE, OPCODE, OPT, QR, RRSIG, TC, TYPES
+from dnscache.wire.codes import HEADER_SIZE, OPCODE, OPT, QR, RCODE, RRSIG, TC, TYPES
 from dnscache.wire.message import Edns, Message, Question, Record
 from dnscache.wire.names import MAX_NAME_SIZE, ROOT
 
@@ -76,6 +76,11 @@ def is_truncated(packet: bytes) -> bool:
     return bool(packet[2] << 8 & TC)
 
 
+def rcode_of(packet: bytes) -> int:
+    """The response code in the header, without the upper bits that EDNS adds."""
+    return packet[3] & RCODE
+
+
 def is_standard_query(packet: bytes) -> bool:
     """Whether the opcode in the header is QUERY, and not UPDATE or NOTIFY, say."""
     return not packet[2] << 8 & OPCODE
@@ -83,9 +88,9 @@ def is_standard_query(packet: bytes) -> bool:
 
 def is_reply_to(reply: bytes, query: bytes) -> bool:
     """Whether ID, opcode and questions match. Only the header and the questions are read."""
-    # The third byte holds QR (0x80) and the opcode (0x78). Bytes 4 to 11 count the four sections.
-    if len(reply) < HEADER_SIZE or reply[:2] != query[:2] or reply[2] & 0xF8 != query[2] & 0x78 | 0x80:
+    if not is_response(reply) or reply[:2] != query[:2] or reply[2] << 8 & OPCODE != query[2] << 8 & OPCODE:
         return False
+    # Bytes 4 to 11 count the entries of the four sections.
     if reply[4:6] == b"\0\0":
         # Arti's errors echo no question, nor do some FORMERR replies, which may carry an OPT.
         return reply[6:10] == b"\0\0\0\0"

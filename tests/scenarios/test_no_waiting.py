@@ -185,6 +185,14 @@ def test_in_an_outage_the_expansion_of_a_known_name_is_denied_so_that_musl_goes_
     assert b"n1.test.office.test" not in outage.store
 
 
+@pytest.mark.parametrize(
+    ("suffix", "rcode"), [("au", "SERVFAIL"), ("office.au", "NXDOMAIN"), ("box", "NXDOMAIN")]
+)
+def test_a_country_code_alone_is_not_taken_for_a_search_suffix(outage, suffix, rcode):
+    outage.upstream.behaviour = silence
+    assert outage.ask(f"n1.test.{suffix}").rcode == rcode
+
+
 def test_a_server_that_is_asked_only_for_onions_comes_back(start):
     world = start(in_turn(*[silence] * 4, address("127.200.0.1")))
     assert [world.ask(name).rcode for name in ("a.onion", "b.onion")] == ["SERVFAIL", "NOERROR"]

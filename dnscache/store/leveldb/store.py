@@ -125,6 +125,10 @@ class LevelStore:
                 return found
             start = keys.just_after(stored[-1][0])
 
+    def resize(self, max_entries: int) -> None:
+        """Set the bound, down to which `Writer` evicts."""
+        self.max_entries = max_entries
+
     def clear(self) -> None:
         """Drop every record but the settings. They vanish at once, and `Writer` erases the files later."""
         settings = {key: value for key, value in self.unwritten.items() if key.startswith(keys.SETTINGS)}
