@@ -11,8 +11,8 @@ FLOOD_RATE, FLOOD_SECONDS = 15_000, 4
 VICTIM, VICTIM_RATE, IN_TIME = "127.0.0.2", 100, 0.05
 KNOWN = make_names(100, seed=8)
 HOGS = {
-    "repeats an unanswered query 16,500 times": ["dead.example"] * 16_500,
-    "has 2,300 names pending": [f"dead.{name}" for name in make_names(2300, seed=9)],
+    "It repeats an unanswered query 16,500 times": ["dead.example"] * 16_500,
+    "It has 2,300 names pending": [f"dead.{name}" for name in make_names(2300, seed=9)],
 }
 HOG_RATE = 10_000
 
@@ -32,7 +32,7 @@ def run():
         ["Server", "Hits answered within 50 ms", "Misses answered within 50 ms"],
         flooded,
     )
-    table("Another client's miss, while one client…", ["Server", *HOGS], hogged)
+    table("Another client's miss, beside a client that misbehaves", ["Server", *HOGS], hogged)
 
 
 def _client(server, source):

@@ -105,7 +105,10 @@ def signs_of_starvation(results):
 def report(results):
     states, everything = SIMULATED_STATES, len(SIMULATED_STATES) * len(PROGRAMS)
     rows = [[state, *(count_prompt(results, server, [state]) for server in SERVERS)] for state in states]
-    for label, which in ((f"**All {everything} repeats**", "repeat"), ("The first runs, likewise", "first")):
+    for label, which in (
+        (f"**All {everything} repeats**", "repeat"),
+        ("All first runs, by the same measure", "first"),
+    ):
         rows.append([label, *(count_prompt(results, server, states, which) for server in SERVERS)])
     table(f"Programs, of {len(PROGRAMS)}, whose repeat waits 50 ms at most", ["State", *SERVERS], rows)
     for state in states:

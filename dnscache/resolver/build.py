@@ -46,6 +46,7 @@ def build_dispatcher(
     local_data: LocalData | None = None,
     new_validator: "Callable[[Fetch, Callable[[], float]], Validator] | None" = None,
     shared: SharedStore | None = None,
+    is_disk_behind: Callable[[], bool] = lambda: False,
 ) -> Dispatcher:
     """A resolver over this cache and these servers. Nothing is sent until it is given a query.
 
@@ -64,5 +65,5 @@ def build_dispatcher(
         server.watch(lambda changed: None if changed.is_down else cache.ready.clear_stale())
     local = LocalAnswers(local_data, options.denied_names, options.denied_types, router.routes)
     sharing = SharedCache(shared, cache) if shared else None
-    fetcher = Fetcher(cache, router, pending, local, style, clock, checker, sharing)
+    fetcher = Fetcher(cache, router, pending, local, style, clock, checker, sharing, is_disk_behind)
     return Dispatcher(fetcher, relay, options.classes or None, options.prefetch, options.logs_names)

@@ -41,6 +41,7 @@ log = logging.getLogger("dnscache")
 
 _FIRST_BACK_OFF, MAX_BACK_OFF = 2.0, 60.0
 _REFRESHES_WHILE_DOWN = 16
+_PAUSE_FOR_DISK = 0.25
 
 
 @dataclass
@@ -55,6 +56,7 @@ class Fetcher:
     clock: Callable[[], float]
     checker: ReplyChecker | None
     sharing: SharedCache | None
+    is_disk_behind: Callable[[], bool]
     _has_hinted_automap: bool = False
 
     def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
@@ -81,8 +83,8 @@ class Fetcher:
 class _LearningJob(Job):
     """Takes a question to the shared cache, then to the upstream, the validator, and the cache.
 
-    A plain miss goes from `start` to `_ask_upstream`. The reply comes to `on_reply`, and goes through
-    `_examine`, `_accept` and `_learn`. With --shared-cache, `_take_shared` comes first, and with
+    A plain miss goes from `start` through `_ask` to `_ask_upstream`. The reply comes to `on_reply`, and goes
+    through `_examine`, `_accept` and `_learn`. With --shared-cache, `_take_shared` comes first, and with
     --dnssec, `_validate` comes before `_accept`.
 
     `known` is the stale entry that a refresh is to replace. It is None if a client is waiting.
@@ -104,11 +106,10 @@ class _LearningJob(Job):
         self._to_validate = question if fetcher.cache.policy.needs_validation(question) else None
 
     def start(self) -> None:
-        sharing = self._fetcher.sharing
-        if sharing and sharing.may_have(self.question):
-            self.task = asyncio.create_task(self._ask_shared(sharing))
+        if self._fetcher.is_disk_behind() and self._fetcher.cache.policy.caches(self.question):
+            self.task = asyncio.create_task(self._ask_after_pause())
         else:
-            self._ask_upstream(self.pool)
+            self._ask()
 
     def on_early_reply(self, reply: Reply) -> None:
         self._examine(reply, is_final=False)
@@ -126,6 +127,18 @@ class _LearningJob(Job):
             self._on_error_reply(reply.message.rcode)
         else:
             self._fail_and_back_off(self._rejection or self.no_reply_result())
+
+    async def _ask_after_pause(self) -> None:
+        """Slow down a client that asks for new names in bulk, since a crash loses what waits for the disk."""
+        await asyncio.sleep(_PAUSE_FOR_DISK)
+        self._ask()
+
+    def _ask(self) -> None:
+        sharing = self._fetcher.sharing
+        if sharing and sharing.may_have(self.question):
+            self.task = asyncio.create_task(self._ask_shared(sharing))
+        else:
+            self._ask_upstream(self.pool)
 
     async def _ask_shared(self, sharing: SharedCache) -> None:
         try:

@@ -1,36 +1,12 @@
-"""Queries that wait for the resolver: whose turn it is, and how soon it comes."""
+"""Queries that wait for the resolver, with room and turns shared fairly between client addresses."""
 
-import asyncio
 from collections import OrderedDict, deque
-from collections.abc import Callable
 
 from dnscache.hits.loop import Received
 from dnscache.stats import Stats
 
 _ROOM = 4 << 20  # In bytes. It holds about 10,000 ordinary queries.
 _OBJECTS_SIZE = 350  # What Python's objects add to the bytes of one query.
-_PAUSE_FOR_DISK = 0.002
-
-
-class Pace:
-    """Slows a stream of queries down while the disk is behind. Ready replies are never held up.
-
-    Otherwise a flood of new names would pile answers up in memory, where a crash loses them.
-    """
-
-    def __init__(self, is_disk_behind: Callable[[], bool]) -> None:
-        self._is_disk_behind = is_disk_behind
-        self._loop = asyncio.get_running_loop()
-
-    def queries_per_turn(self, usual: int) -> int:
-        """How many queries a listener may give to the resolver now."""
-        return 1 if self._is_disk_behind() else usual
-
-    def call_next_turn(self, take_turn: Callable[[], None]) -> asyncio.Handle:
-        """Call back when the listener may go on."""
-        if self._is_disk_behind():
-            return self._loop.call_later(_PAUSE_FOR_DISK, take_turn)
-        return self._loop.call_soon(take_turn)
 
 
 class _Queue(deque[Received]):

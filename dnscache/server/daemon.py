@@ -20,7 +20,6 @@ from dnscache.privileges import find_user
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
-from dnscache.server.backlog import Pace
 from dnscache.server.history import History
 from dnscache.server.live_admin import LiveAdmin
 from dnscache.server.opening import open_store
@@ -79,7 +78,7 @@ class _Daemon:
         events_file = self._events.descriptor if self._events else None
         store = await cleanup.enter_async_context(open_store(settings, stop, events_file))
         shared = wiring.new_shared_store(store) if wiring.new_shared_store else None
-        dispatcher = wiring.make_dispatcher(store, store.touch, shared=shared)
+        dispatcher = wiring.make_dispatcher(store, store.touch, store.is_behind, shared=shared)
         admin = LiveAdmin(store, dispatcher, wiring.upstreams.servers.values(), wiring.hit_loop.name, shared)
         cleanup.push_async_callback(admin.close)
         cleanup.callback(dispatcher.cache.record_uses)
@@ -90,7 +89,7 @@ class _Daemon:
         if settings.delete:
             await admin.flush(list(settings.delete))
 
-        listeners = await self._listen(listening, dispatcher, wiring, Pace(store.is_behind))
+        listeners = await self._listen(listening, dispatcher, wiring)
         await self._start_control(admin, store)
         if metrics_socket and wiring.serve_metrics:
             history = History(stats, wiring.router.default)
@@ -114,17 +113,15 @@ class _Daemon:
         systemd.notify("STOPPING=1")
 
     async def _listen(
-        self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring, pace: Pace
+        self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring
     ) -> list[TcpServer | UdpServer]:
         access = Access(Networks(self._settings.allow) if self._settings.allow else PRIVATE)
-        tcp = TcpServer(dispatcher, access, pace)
+        tcp = TcpServer(dispatcher, access)
         self._cleanup.callback(tcp.close)
         listeners: list[TcpServer | UdpServer] = [tcp]
         for own in listening:
             if own.type == socket.SOCK_DGRAM:
-                udp = UdpServer(
-                    own, dispatcher, access, pace, wiring.hit_loop, wiring.upstreams.shared_channels
-                )
+                udp = UdpServer(own, dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels)
                 self._cleanup.callback(udp.close)
                 listeners.append(udp)
             elif not self._settings.no_tcp:

@@ -7,7 +7,6 @@ from typing import cast
 
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
-from dnscache.server.backlog import Pace
 from dnscache.transport.stream import frame
 
 IDLE_TIMEOUT = 10.0
@@ -20,10 +19,9 @@ _ACCEPTS_PER_TURN = 4
 class TcpServer:
     """The TCP clients of all listening sockets."""
 
-    def __init__(self, dispatcher: Dispatcher, access: Access, pace: Pace) -> None:
+    def __init__(self, dispatcher: Dispatcher, access: Access) -> None:
         self.dispatcher = dispatcher
         self.access = access
-        self.pace = pace
         self.connections: dict[_Connection, None] = {}  # The longest idle comes first.
         self._servers: list[asyncio.Server] = []
         # Clients get a quarter of the descriptors at most, since the store and the upstreams need theirs.
@@ -130,14 +128,11 @@ class _Connection(asyncio.Protocol):
     def _ask_for_turn(self) -> None:
         if not self._is_turn_due:
             self._is_turn_due = True
-            self._server.pace.call_next_turn(self._take_due_turn)
-
-    def _take_due_turn(self) -> None:
-        self._is_turn_due = False
-        self._take_turn()
+            self._loop.call_soon(self._take_turn)
 
     def _take_turn(self) -> None:
-        for _ in range(self._server.pace.queries_per_turn(_QUERIES_PER_TURN)):
+        self._is_turn_due = False
+        for _ in range(_QUERIES_PER_TURN):
             if not (self._has_query() and self._may_answer()):
                 break
             end = 2 + int.from_bytes(self._buffer[:2])

@@ -15,7 +15,7 @@ from dnscache.hits.loop import IP_PKTINFO, HitLoop, Received
 from dnscache.hits.outbox import Outbox, holding
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.access import Access
-from dnscache.server.backlog import Backlog, Pace
+from dnscache.server.backlog import Backlog
 from dnscache.transport.udp import SharedSocketChannel, read_errors
 from dnscache.wire.scan import is_response
 
@@ -32,14 +32,12 @@ class UdpServer:
         listening: socket.socket,
         dispatcher: Dispatcher,
         access: Access,
-        pace: Pace,
         hit_loop: HitLoop,
         upstreams: Sequence[SharedSocketChannel],
     ) -> None:
         self._socket = listening
         self._dispatcher = dispatcher
         self._access = access
-        self._pace = pace
         self._hit_loop = hit_loop.serve
         self._upstreams = upstreams
         self._outbox = Outbox(listening)
@@ -108,7 +106,7 @@ class UdpServer:
     def _resolve_some(self) -> None:
         """Give the dispatcher a few queries from the backlog, and come back in the next round."""
         self._next_round = None
-        count = 1 if self._is_flooded else self._pace.queries_per_turn(_QUERIES_PER_ROUND)
+        count = 1 if self._is_flooded else _QUERIES_PER_ROUND
         self._is_flooded = False
         with holding(self._outboxes):
             for _ in range(count):
@@ -119,7 +117,7 @@ class UdpServer:
                     self._dispatcher.handle(packet, partial(self._respond, sender, info), client=sender[0])
                 except Exception as error:
                     report_fault(error, "a packet was dropped")
-        self._next_round = self._pace.call_next_turn(self._resolve_some)
+        self._next_round = self._loop.call_soon(self._resolve_some)
 
     def _respond(self, receiver: Any, info: bytes | None, reply: bytes | None) -> None:
         if reply:

@@ -80,6 +80,7 @@ class Wiring:
         self,
         store: Store,
         on_use: Callable[[bytes], None],
+        is_disk_behind: Callable[[], bool],
         clock: Callable[[], float] = time.time,
         shared: SharedStore | None = None,
     ) -> Dispatcher:
@@ -99,7 +100,15 @@ class Wiring:
         )
         local, self._local = self._local, None  # A reload must be able to free it.
         return build_dispatcher(
-            cache, self.router, options, self._stats, clock, local, self._new_validator, shared
+            cache,
+            self.router,
+            options,
+            self._stats,
+            clock,
+            local,
+            self._new_validator,
+            shared,
+            is_disk_behind,
         )
 
     def _open_upstreams(self, listening: Sequence[socket.socket], observer: Observer | None) -> None:

@@ -281,16 +281,16 @@ def test_a_full_disk_leaves_it_serving_and_it_catches_up_later(serve, upstream, 
     assert run("show", inside / "db").stdout.count(IP) == len(names)
 
 
-def test_queries_wait_for_a_store_that_is_behind(serve):
+def test_only_new_names_wait_for_a_store_that_is_behind(serve):
     always_behind = (
         "from dnscache.store.leveldb import store; store.BEHIND_BYTES = -1;"
-        "from dnscache.server import backlog; backlog._PAUSE_FOR_DISK = 3600;"
+        "from dnscache.resolver import fetcher; fetcher._PAUSE_FOR_DISK = 3600;"
         "import dnscache.__main__"
     )
     daemon = serve(command=(sys.executable, "-c", always_behind))
-    assert daemon.ask("a.test").data == [IP]
     with pytest.raises(dns.exception.Timeout):
-        daemon.ask("b.test", timeout=0.2)
+        daemon.ask("a.test", timeout=0.2)
+    assert daemon.ask("localhost").data == ["127.0.0.1"]
 
 
 def test_the_default_daemon_imports_nothing_that_it_does_not_use(serve):

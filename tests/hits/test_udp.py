@@ -12,7 +12,7 @@ import pytest
 from dnscache.hits.ready import ReadyReplies
 from dnscache.networks import PRIVATE
 from dnscache.server.access import Access
-from dnscache.server.backlog import Backlog, Pace
+from dnscache.server.backlog import Backlog
 from dnscache.server.udp import UdpServer
 from dnscache.stats import Stats
 from dnscache.transport.endpoint import Endpoint
@@ -64,8 +64,7 @@ class Network(contextlib.ExitStack):
         access.admits(host)
         cache = SimpleNamespace(ready=ready)
         dispatcher = SimpleNamespace(cache=cache, stats=stats, clock=lambda: 1, handle=self._handle)
-        pace = Pace(lambda: False)
-        self.callback(UdpServer(self.listening, dispatcher, access, pace, hit_loop, [self.channel]).close)
+        self.callback(UdpServer(self.listening, dispatcher, access, hit_loop, [self.channel]).close)
 
     def _handle(self, packet, respond, **_):
         self.handled.append(packet)

@@ -24,7 +24,7 @@ def test_a_search_for_keys_does_not_go_on_to_the_next_server():
 
 def test_udp_queries_that_wait_their_turn_are_dropped():
     async def burst(own, client):
-        server = UdpServer(own, world.dispatcher, Access(PRIVATE), world.pace, world.wiring.hit_loop, ())
+        server = UdpServer(own, world.dispatcher, Access(PRIVATE), world.wiring.hit_loop, ())
         for number in range(30):
             client.sendto(query(f"old{number}.example.com").to_wire(), own.getsockname())
         server._on_readable()

@@ -1,58 +1,44 @@
-"""While the disk is behind, a flood of new names is slowed down, and other clients still get their turn."""
-
-import asyncio
-import socket
+"""While the disk is behind, new names come a little later, and nothing else is held up."""
 
 import pytest
 
 from tests.support.upstream import address
-from tests.support.world import query
 
 IP = "198.51.100.1"
-FLOOD = [query(f"n{number}.test") for number in range(100)]
 
 
-def flood_over_udp(world):
-    with socket.socket(type=socket.SOCK_DGRAM) as own:
-        own.bind(("127.0.0.2", 0))
-        for message in FLOOD:
-            own.sendto(message.to_wire(), world.address)
+@pytest.mark.parametrize("over_tcp", [False, True])
+def test_a_new_name_is_delayed_only_while_the_disk_is_behind(start, over_tcp):
+    world = start(address(IP))
+    for number, (world.is_disk_behind, wait) in enumerate([(True, 0.25), (True, 0.25), (False, 0)]):
+        reply = world.ask(f"n{number}.test", over_tcp=over_tcp)
+        assert (reply.data, reply.waited) == ([IP], wait)
 
 
-def flood_over_tcp(world):
-    async def send_and_read():
-        reader, writer = await asyncio.open_connection(*world.address, local_addr=("127.0.0.2", 0))
-        writer.write(b"".join(message.to_wire(prepend_length=True) for message in FLOOD))
-        writer.write_eof()
-        try:
-            await reader.read()
-        finally:
-            writer.close()
+@pytest.mark.parametrize("over_tcp", [False, True])
+@pytest.mark.parametrize(
+    "question", [("fresh.test", "A"), ("stale.test", "A"), ("localhost", "A"), ("new.test", "TXT")]
+)
+def test_no_other_answer_waits_behind_the_new_names(start, question, over_tcp):
+    world = start(address(IP))
+    world.ask("stale.test")
+    world.wait(100_000)
+    world.ask("fresh.test")
+    world.is_disk_behind = True
+    delayed = [world.send(f"n{number}.test") for number in range(20)]
+    reply = world.ask(*question, over_tcp=over_tcp)
+    assert (reply.rcode, reply.waited) == ("NOERROR", 0)
+    assert [client.reply().waited for client in delayed] == [0.25] * 20
 
-    world.flooder = world.loop.create_task(send_and_read())
 
-
-@pytest.mark.parametrize("flood", [flood_over_udp, flood_over_tcp])
-def test_a_flood_is_paced_only_while_the_disk_is_behind(start, flood):
+def test_a_delayed_lookup_is_not_sent_under_a_new_identity(start):
     world = start(address(IP))
     world.is_disk_behind = True
-    flood(world)
-    world.wait(0.05)
-    assert 20 <= world.stats.queries["miss"] <= 30
-    world.is_disk_behind = False
-    world.wait(0.003)
-    assert world.stats.queries["miss"] == len(FLOOD)
+    client = world.send("a.test")
 
+    async def new_identity():
+        world.dispatcher.abandon_lookups()
 
-@pytest.mark.parametrize("flood", [flood_over_udp, flood_over_tcp])
-def test_another_client_does_not_wait_for_a_paced_flood(start, flood):
-    world = start(address(IP))
-    for _ in range(2):
-        world.ask("known.test")
-    world.is_disk_behind = True
-    flood(world)
-    world.wait(0.01)
-    hit, miss = world.ask("known.test"), world.ask("new.test")
-    assert (hit.data, hit.waited, miss.data) == ([IP], 0, [IP])
-    assert miss.waited <= 0.004
+    world.run(new_identity())
     world.wait(1)
+    assert (client.reply().rcode, world.upstream.asked) == ("SERVFAIL", [])

@@ -14,7 +14,6 @@ from dnscache.cli.serve import make_parser
 from dnscache.config import sources
 from dnscache.networks import PRIVATE
 from dnscache.server.access import Access
-from dnscache.server.backlog import Pace
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
 from dnscache.server.wiring import Wiring
@@ -170,12 +169,14 @@ class World:
         self.address = udp.getsockname()
         self.stats = Stats()
         self.wiring = wiring = Wiring(settings, self.stats, [udp, tcp], None)
-        self.dispatcher = wiring.make_dispatcher(self.store, lambda key: None, self.now)
-        access, self.pace = Access(PRIVATE), Pace(lambda: self.is_disk_behind)
-        udp_server = UdpServer(
-            udp, self.dispatcher, access, self.pace, wiring.hit_loop, wiring.upstreams.shared_channels
+        self.dispatcher = wiring.make_dispatcher(
+            self.store, lambda key: None, lambda: self.is_disk_behind, self.now
         )
-        tcp_server = TcpServer(self.dispatcher, access, self.pace)
+        access = Access(PRIVATE)
+        udp_server = UdpServer(
+            udp, self.dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels
+        )
+        tcp_server = TcpServer(self.dispatcher, access)
         await tcp_server.serve(tcp)
         self._closers = [
             udp_server.close,
