@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from dnscache.background import report_fault
@@ -42,6 +42,7 @@ log = logging.getLogger("dnscache")
 _FIRST_BACK_OFF, MAX_BACK_OFF = 2.0, 60.0
 _REFRESHES_WHILE_DOWN = 16
 _PAUSE_FOR_DISK = 0.25
+_SLOW_DISK = "the disk is not keeping up; whenever that happens, new names are looked up a little later"
 
 
 @dataclass
@@ -57,7 +58,7 @@ class Fetcher:
     checker: ReplyChecker | None
     sharing: SharedCache | None
     is_disk_behind: Callable[[], bool]
-    _has_hinted_automap: bool = False
+    _warnings: set[str] = field(default_factory=set)
 
     def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
         """Look the question up for a client that waits."""
@@ -73,11 +74,11 @@ class Fetcher:
             room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
             self.pending.start_in_background(_LearningJob(self, question, pool, known), room)
 
-    def hint_at_automap(self) -> None:
-        """Tell the user, once, why Tor may have failed an .onion name."""
-        if not self._has_hinted_automap:
-            self._has_hinted_automap = True
-            log.warning("%s", AUTOMAP_HINT)
+    def warn_once(self, text: str) -> None:
+        """Log a warning, unless it has been logged before."""
+        if text not in self._warnings:
+            self._warnings.add(text)
+            log.warning("%s", text)
 
 
 class _LearningJob(Job):
@@ -106,7 +107,8 @@ class _LearningJob(Job):
         self._to_validate = question if fetcher.cache.policy.needs_validation(question) else None
 
     def start(self) -> None:
-        if self._fetcher.is_disk_behind() and self._fetcher.cache.policy.caches(self.question):
+        if self._fetcher.is_disk_behind() and self._is_likely_to_be_stored():
+            self._fetcher.warn_once(_SLOW_DISK)
             self.task = asyncio.create_task(self._ask_after_pause())
         else:
             self._ask()
@@ -127,6 +129,14 @@ class _LearningJob(Job):
             self._on_error_reply(reply.message.rcode)
         else:
             self._fail_and_back_off(self._rejection or self.no_reply_result())
+
+    def _is_likely_to_be_stored(self) -> bool:
+        """Whether the cache may keep the answer, and the upstream is expected to give one."""
+        policy, question = self._fetcher.cache.policy, self.question
+        if not policy.caches(question) or not policy.may_store_name(question.name):
+            return False
+        now = asyncio.get_running_loop().time()
+        return not self.pool.is_down and self.pool.patience(question, now) is None
 
     async def _ask_after_pause(self) -> None:
         """Slow down a client that asks for new names in bulk, since a crash loses what waits for the disk."""
@@ -207,7 +217,7 @@ class _LearningJob(Job):
         if self._fetcher.checker:
             self._fetcher.checker.explain_error(rcode)
         if rcode == SERVFAIL and is_under(self.question.name, ONION):
-            self._fetcher.hint_at_automap()
+            self._fetcher.warn_once(AUTOMAP_HINT)
         is_relayed = rcode in RELAYED_RCODES and rcode not in (NOERROR, NXDOMAIN)
         self._fail_and_back_off(self._rejection or Result(rcode=rcode if is_relayed else SERVFAIL))
 

@@ -33,7 +33,6 @@ from dnscache.wire.names import from_labels, is_under, labels
 
 _RECHECK_STALE_AFTER = 5.0
 _MAX_KNOWN_LABELS = 8  # Each one that is tried costs a read from the store.
-_COUNTRY_CODE_SIZE = 2
 
 
 class CachedAnswers:
@@ -175,7 +174,8 @@ class CachedAnswers:
         A country's code alone is no search suffix: example.com.au has nothing to do with example.com.
         """
         parts, now = labels(name), self._clock()
-        shortest_suffix = 2 if parts and len(parts[-1]) == _COUNTRY_CODE_SIZE else 1
+        ends_in_country_code = bool(parts) and len(parts[-1]) == 2 and parts[-1].isalpha()
+        shortest_suffix = 2 if ends_in_country_code else 1
         longest_start = min(len(parts) - shortest_suffix, _MAX_KNOWN_LABELS)
         starts = (from_labels(parts[:count]) for count in range(2, longest_start + 1))
         return any(self._cache.has_addresses(Question(start, A, IN), now) for start in starts)

@@ -186,7 +186,7 @@ def test_in_an_outage_the_expansion_of_a_known_name_is_denied_so_that_musl_goes_
 
 
 @pytest.mark.parametrize(
-    ("suffix", "rcode"), [("au", "SERVFAIL"), ("office.au", "NXDOMAIN"), ("box", "NXDOMAIN")]
+    ("suffix", "rcode"), [("au", "SERVFAIL"), ("office.au", "NXDOMAIN"), ("k8", "NXDOMAIN")]
 )
 def test_a_country_code_alone_is_not_taken_for_a_search_suffix(outage, suffix, rcode):
     outage.upstream.behaviour = silence
