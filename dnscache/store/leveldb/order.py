@@ -28,6 +28,7 @@ _SECOND = 1_000_000  # Time stamps count microseconds.
 _FIRST_TIME = 1 << 41  # A lower stamp is a serial number of release 1.0, and tells no time.
 _STAMP_SIZE = 8
 _SPARE_MARKS = 1000
+_TIDY_BYTES = 4 << 10  # Of pages, in one step. Each key in them costs a read, while queries wait.
 _MAX_EXAMINED = 1000  # Keys, in one step of eviction.
 
 _Pages = defaultdict[tuple[bytes, int], list[bytes]]  # The keys to list, by tier and stamp.
@@ -125,7 +126,7 @@ class Order:
         """Plan, step by step, to remove every key that is cancelled so far, and then its mark."""
         start, marks = self._next_stamp(), self.marks
         for tier in _TIERS:
-            for found in self._database.slices(self._range(tier, before=start)):
+            for found in self._database.slices(self._range(tier, before=start), _TIDY_BYTES):
                 changes: Changes = {}
                 for page, value in found:
                     listed = _decode(value)
