@@ -45,7 +45,7 @@ def run():
                 memory = [f"{megabytes:,.0f} MB", f"{megabytes * 1e6 / count:,.0f}"]
                 rows.append([name, f"{count:,}", f"{rate / 1000:,.0f}", *share, *memory])
         header = ["Server", "Names", "Thousands of hits a second", "Share of its rate at 10,000", "Range"]
-        table("Large caches", [*header, "Memory", "Bytes a name"], rows)
+        table("Hits and memory by the number of names", [*header, "Memory", "Bytes a name"], rows)
         _after_a_crash(lab, largest, db, names)
 
 
