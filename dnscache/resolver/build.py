@@ -8,8 +8,10 @@ from dnscache.cache.cache import Cache
 from dnscache.cache.local import LocalData
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.fetcher import Fetcher
+from dnscache.resolver.from_cache import CachedAnswers
 from dnscache.resolver.local_answers import LocalAnswers
 from dnscache.resolver.pending import PendingJobs
+from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.refusals import remember_refusals
 from dnscache.resolver.relay import Relay
 from dnscache.resolver.sharing import SharedCache, SharedStore
@@ -66,4 +68,20 @@ def build_dispatcher(
     local = LocalAnswers(local_data, options.denied_names, options.denied_types, router.routes)
     sharing = SharedCache(shared, cache) if shared else None
     fetcher = Fetcher(cache, router, pending, local, style, clock, checker, sharing, is_disk_behind)
-    return Dispatcher(fetcher, relay, options.classes or None, options.prefetch, options.logs_names)
+    prefetcher = Prefetcher(fetcher) if options.prefetch else None
+    return Dispatcher(
+        local=local,
+        # The hit loop cannot log a query, so with --verbose it is given no ready replies.
+        cached=CachedAnswers(fetcher, relay, prefetcher, keeps_ready=not options.logs_names),
+        fetcher=fetcher,
+        relay=relay,
+        prefetcher=prefetcher,
+        checker=checker,
+        cache=cache,
+        router=router,
+        pending=pending,
+        stats=stats,
+        clock=clock,
+        classes=options.classes or None,
+        logs_names=options.logs_names,
+    )

@@ -2,19 +2,25 @@
 
 import logging
 from collections.abc import Callable, Container
+from dataclasses import dataclass
 from functools import partial
 
+from dnscache.cache.cache import Cache
 from dnscache.cache.local import LocalAnswer, LocalData
 from dnscache.cache.policy import can_cache
 from dnscache.resolver import compound
 from dnscache.resolver.fetcher import Fetcher
 from dnscache.resolver.from_cache import CachedAnswers
-from dnscache.resolver.pending import Client, Result
+from dnscache.resolver.local_answers import LocalAnswers
+from dnscache.resolver.pending import Client, PendingJobs, Result
 from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.relay import Relay
 from dnscache.resolver.request import Answer, Request, Respond, format_error
+from dnscache.resolver.validating import ReplyChecker
+from dnscache.stats import Stats
 from dnscache.upstream.lookup import Lookup
 from dnscache.upstream.pool import Pool
+from dnscache.upstream.router import Router
 from dnscache.wire import codes, names
 from dnscache.wire.codes import AA, AD, ANY, ANY_CLASS, BADVERS, CD, FORMERR, IN, NOTIMP, NXDOMAIN, REFUSED
 from dnscache.wire.message import Question
@@ -26,22 +32,23 @@ _MAX_QUESTIONS = 16
 _NO_QUESTION = Question(names.ROOT, 0, IN)
 
 
+@dataclass(kw_only=True, eq=False)
 class Dispatcher:
     """The way into the resolver: `handle` takes a query's bytes, and the reply comes through a callback."""
 
-    def __init__(
-        self, fetcher: Fetcher, relay: Relay, classes: Container[int] | None, prefetch: bool, logs_names: bool
-    ) -> None:
-        self.fetcher = fetcher
-        self.cache = fetcher.cache
-        self.clock = fetcher.clock
-        self.stats = fetcher.pending.stats
-        self._relay = relay
-        self._classes = classes
-        self._logs_names = logs_names
-        self._prefetcher = Prefetcher(fetcher) if prefetch else None
-        # The hit loop cannot log a query, so with --verbose it is given no ready replies.
-        self._cached = CachedAnswers(fetcher, relay, self._prefetcher, keeps_ready=not logs_names)
+    local: LocalAnswers
+    cached: CachedAnswers
+    fetcher: Fetcher
+    relay: Relay
+    prefetcher: Prefetcher | None
+    checker: ReplyChecker | None
+    cache: Cache
+    router: Router
+    pending: PendingJobs
+    stats: Stats
+    clock: Callable[[], float]
+    classes: Container[int] | None  # Any other class is refused. None admits them all.
+    logs_names: bool
 
     def handle(self, packet: bytes, respond: Respond, over_tcp: bool = False, client: Client = None) -> None:
         """Call `respond` exactly once, now or later. Under overload, each `client` gets a fair share."""
@@ -62,37 +69,37 @@ class Dispatcher:
             outcome = self._dispatch(request)
         if outcome:
             self.stats.queries[outcome] += 1
-            if self._logs_names:
+            if self.logs_names:
                 asked = (f"{names.to_text(q.name)} {codes.type_name(q.type)}" for q in query.questions[:1])
                 log.info("%s: %s", next(asked, "no question"), outcome)
 
     def set_local(self, data: LocalData) -> None:
         """Answer from these hosts and zones from now on."""
-        self.fetcher.local.reload(data)
+        self.local.reload(data)
         self.cache.ready.clear()
-        if self._prefetcher:
+        if self.prefetcher:
             # A name may have become local. For any other name, its next hit plans the refresh again.
-            self._prefetcher.cancel()
+            self.prefetcher.cancel()
 
     def forget(self, matches: Callable[[bytes], bool]) -> None:
         """Keep the lookups under way from bringing these names back after a flush."""
-        self.fetcher.pending.forget(matches)
-        if self.fetcher.checker:
-            self.fetcher.checker.validator.forget()
+        self.pending.forget(matches)
+        if self.checker:
+            self.checker.validator.forget()
 
     def abandon_lookups(self) -> None:
         """Send nothing more that was asked for until now. The clients that still wait get SERVFAIL."""
-        if self._prefetcher:
-            self._prefetcher.cancel()
-        self._relay.stop_key_searches()
-        self.fetcher.pending.abandon()
+        if self.prefetcher:
+            self.prefetcher.cancel()
+        self.relay.stop_key_searches()
+        self.pending.abandon()
         self.forget(lambda name: True)
-        for server in self.fetcher.router.servers:
+        for server in self.router.servers:
             server.forget_habits()
 
     def close(self) -> None:
         """Learn the answers that were only waiting for a better one, and stop everything else."""
-        for job in list(self.fetcher.pending.jobs):
+        for job in list(self.pending.jobs):
             if isinstance(job.exchange, Lookup):
                 job.exchange.settle()
         self.abandon_lookups()
@@ -115,8 +122,8 @@ class Dispatcher:
         question, policy = query.questions[0].folded(), self.cache.policy
         if self._is_refused(question):
             return _reject(request, REFUSED)
-        local = self.fetcher.local.answer(question)
-        pool = None if local else self.fetcher.router.pool_for(question.name)
+        local = self.local.answer(question)
+        pool = None if local else self.router.pool_for(question.name)
         if not local and not pool:
             return _reject(request, NXDOMAIN)
         must_validate = self._must_validate(request, question)
@@ -130,15 +137,15 @@ class Dispatcher:
             return self._answer_locally(request, question, local)
         assert pool
         if policy.caches(question):
-            return self._cached.answer(request, question, pool)
+            return self.cached.answer(request, question, pool)
         if question.type != ANY and not can_cache(question):  # RRSIG alone cannot be validated.
             request.fail(NOTIMP, codes.EDE_NOT_SUPPORTED)
             return "rejected"
-        self.fetcher.fetch(question, pool, request.client, partial(self._cached.deliver, request, question))
+        self.fetcher.fetch(question, pool, request.client, partial(self.cached.deliver, request, question))
         return "forwarded"
 
     def _is_refused(self, question: Question) -> bool:
-        return self._classes is not None and question.cls not in self._classes
+        return self.classes is not None and question.cls not in self.classes
 
     def _must_validate(self, request: Request, question: Question) -> bool:
         """Whether the query is for the validator: `_needs_validated_records`, in a class that is signed."""
@@ -152,17 +159,15 @@ class Dispatcher:
     def _forward_other_opcode(self, request: Request) -> str:
         """Forward an UPDATE or a NOTIFY, say, unless one of its names must not go to that upstream."""
         questions = [question.folded() for question in request.query.questions] or [_NO_QUESTION]
-        if request.query.questions and any(
-            self._is_refused(q) or self.fetcher.local.answer(q) for q in questions
-        ):
+        if request.query.questions and any(self._is_refused(q) or self.local.answer(q) for q in questions):
             return _reject(request, REFUSED)
-        pool, *others = (self.fetcher.router.pool_for(question.name) for question in questions)
+        pool, *others = (self.router.pool_for(question.name) for question in questions)
         if any((other and other.paths) != (pool and pool.paths) for other in others):
             return _reject(request, REFUSED)
         return self._forward(request, questions[0], pool) if pool else _reject(request, NXDOMAIN)
 
     def _forward(self, request: Request, question: Question, pool: Pool) -> str:
-        self._relay.forward(request, question, pool, partial(self._pass_on, request, question))
+        self.relay.forward(request, question, pool, partial(self._pass_on, request, question))
         return "forwarded"
 
     def _pass_on(self, request: Request, question: Question, result: Result) -> None:

@@ -16,7 +16,7 @@ def serving_report(dispatcher: Dispatcher, servers: Iterable[Server], hit_loop: 
         "hit_loop": hit_loop,
         "queries": stats.queries,
         "shed": stats.shed,
-        "pending_lookups": len(dispatcher.fetcher.pending),
+        "pending_lookups": len(dispatcher.pending),
         "upstream_queries": stats.upstream_queries,
         "upstream_failures": stats.upstream_failures,
         "upstream_latency": {"counts": stats.latency_counts, "sum": stats.latency_sum},

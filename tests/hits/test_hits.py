@@ -73,7 +73,7 @@ def world(loops):
         for kind in ("A", "MX"):
             world.ask(name, kind)
     world.dispatcher.cache.ready.table = Tables(loops)
-    world.dispatcher.fetcher.pending.capacity = 0  # So that stale entries stay stale.
+    world.dispatcher.pending.capacity = 0  # So that stale entries stay stale.
     yield world
     world.close()
 

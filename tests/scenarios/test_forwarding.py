@@ -142,4 +142,4 @@ def test_a_forwarding_loop_ends(start, kind):
         world.loop.remove_reader(back)
     assert (reply.rcode, reply.waited) == ("SERVFAIL", 10)
     assert len(world.upstream.asked) <= 5
-    assert not world.dispatcher.fetcher.pending.jobs
+    assert not world.dispatcher.pending.jobs

@@ -248,7 +248,7 @@ def test_any_bytes_may_be_in_a_label_and_names_do_not_collide(start):
 def test_hits_are_served_when_no_lookup_has_room(start):
     world = start(in_turn(address(IP, ttl=1), silence))
     world.ask("known.test")
-    world.dispatcher.fetcher.pending.capacity = 3
+    world.dispatcher.pending.capacity = 3
     waiting = [world.send(f"n{number}.test") for number in range(3)]
     world.wait(2)
     replies = [world.ask(*question) for question in (["new.test"], ["new.test", "MX"], ["known.test"])]

@@ -42,5 +42,5 @@ def test_a_lookup_that_is_over_leaves_no_cycle(start, find_cycles, weather, opti
     for kind in ("A", "AAAA", "TXT", "A"):
         world.ask("a.test", kind)
         world.wait(200)
-    world.dispatcher.fetcher.pending.forget(lambda name: True)  # Lets go of those that linger.
+    world.dispatcher.pending.forget(lambda name: True)  # Lets go of those that linger.
     assert find_cycles() == set()

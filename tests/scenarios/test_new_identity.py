@@ -29,7 +29,7 @@ def test_udp_queries_that_wait_their_turn_are_dropped():
             client.sendto(query(f"old{number}.example.com").to_wire(), own.getsockname())
         server._on_readable()
         server.drop_waiting()
-        return server, len(world.dispatcher.fetcher.pending)
+        return server, len(world.dispatcher.pending)
 
     with (
         contextlib.closing(World(silence)) as world,

@@ -277,7 +277,7 @@ def test_tors_own_spelling_of_a_ptr_is_mended_and_a_bare_denial_leaves_it(start,
 
 def test_a_client_that_fills_all_the_room_does_not_shut_out_another(start):
     world = start(lambda asked: address(IP)(asked) if asked.name == "wanted.test" else [])
-    world.dispatcher.fetcher.pending.capacity = 8
+    world.dispatcher.pending.capacity = 8
     greedy = [world.send(f"n{number}.test") for number in range(10)]
     assert world.ask("wanted.test", source="127.0.0.2").data == [IP]
     assert [client.reply().waited for client in greedy] == [10] * 8 + [0] * 2
