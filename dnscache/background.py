@@ -6,6 +6,9 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any
 
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 60.0
+# One cancellation is not always enough. An error that arrives with it takes its place, and in Python 3.11
+# `asyncio.wait_for` drops it if the work ends at that moment.
+_CANCEL_EVERY = 0.05
 
 
 class Background:
@@ -31,11 +34,10 @@ class Background:
 
     async def stop(self) -> None:
         """Cancel every task, and wait for its end."""
-        # An error that arrives together with a cancellation takes its place, so one is not always enough.
         while self._tasks:
             for task in self._tasks:
                 task.cancel()
-            await asyncio.wait(self._tasks, timeout=0.05)
+            await asyncio.wait(self._tasks, timeout=_CANCEL_EVERY)
 
     def _on_done(self, task: asyncio.Task[None]) -> None:
         self._tasks.discard(task)
@@ -52,6 +54,27 @@ async def _restart_after_errors(work: Callable[[], Awaitable[None]]) -> None:
             report_fault(error, "a background task failed")
         await asyncio.sleep(pause)
         pause = min(2 * pause, _LONGEST_PAUSE)
+
+
+async def run_together(*works: Coroutine[Any, Any, None]) -> None:
+    """Run the works until one ends or raises, or the caller is cancelled. None of them outlives the call.
+
+    `asyncio.TaskGroup` cancels only once, and would wait for ever for a task that lost its cancellation.
+    """
+    tasks = [asyncio.create_task(work) for work in works]
+    cancellation = None
+    try:
+        ended, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        while running := [task for task in tasks if task.cancel()]:
+            try:
+                await asyncio.wait(running, timeout=_CANCEL_EVERY)
+            except asyncio.CancelledError as error:
+                cancellation = error
+        # An error that nobody has read would be logged by asyncio.
+        errors = {task: task.exception() for task in tasks if not task.cancelled()}
+    if cause := cancellation or next(filter(None, map(errors.get, ended)), None):
+        raise cause
 
 
 def report_fault(error: BaseException, message: str = "a lookup failed") -> None:

@@ -15,7 +15,7 @@ import cbor2
 from redis.asyncio.client import PubSub, Redis
 from redis.exceptions import RedisError, ResponseError, WatchError
 
-from dnscache.background import wait_until_set
+from dnscache.background import run_together, wait_until_set
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
 from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, remedy_for
@@ -131,14 +131,14 @@ class RedisStore:
         while True:
             try:
                 await self._stay_connected(on_flush)
-            except* (RedisError, OSError) as errors:
+            except (RedisError, OSError) as error:
                 pause = _MIN_RECONNECT_PAUSE if self._is_connected else min(2 * pause, _MAX_RECONNECT_PAUSE)
                 self._is_connected, self._read_started = False, None
                 self._wanted.clear()
                 self._has_tried.set()
                 if not self._is_reported_down:
                     self._is_reported_down = True
-                    cause = describe_failure(errors.exceptions[0])
+                    cause = describe_failure(error)
                     log.warning("the shared cache is unavailable, so it is skipped: %s", cause)
             finally:
                 with contextlib.suppress(RedisError, OSError):
@@ -149,22 +149,25 @@ class RedisStore:
             await wait_until_set(self._was_used, pause - _MIN_RECONNECT_PAUSE)
 
     async def _stay_connected(self, on_flush: OnFlush) -> None:
-        async with self._client.pubsub() as subscription, asyncio.TaskGroup() as tasks:
+        async with self._client.pubsub() as subscription:
             await subscription.connect()
-            tasks.create_task(self._listen(subscription, on_flush))
+            await run_together(self._listen(subscription, on_flush), self._share(subscription))
+
+    async def _share(self, subscription: PubSub) -> None:
+        await self._subscribe(subscription)
+        await self._send_flushes()
+        self._is_connected = True
+        self._has_tried.set()
+        if self._is_reported_down:
+            self._is_reported_down = False
+            log.warning("the shared cache is available again")
+        await run_together(self._read(), self._write(), self._keep_subscribed(subscription))
+
+    async def _keep_subscribed(self, subscription: PubSub) -> None:
+        while True:
+            await asyncio.sleep(_CHECK_EVERY)
+            await self._was_used.wait()
             await self._subscribe(subscription)
-            await self._send_flushes()
-            self._is_connected = True
-            self._has_tried.set()
-            if self._is_reported_down:
-                self._is_reported_down = False
-                log.warning("the shared cache is available again")
-            tasks.create_task(self._read())
-            tasks.create_task(self._write())
-            while True:
-                await asyncio.sleep(_CHECK_EVERY)
-                await self._was_used.wait()
-                await self._subscribe(subscription)
 
     async def _subscribe(self, subscription: PubSub) -> None:
         """Subscribing again is harmless. It finds a half-open connection, and retries after a refusal."""

@@ -278,3 +278,29 @@ def test_a_password_that_breaks_the_url_is_not_repeated(password):
     with pytest.raises(UserError, match="percent-encoded") as error:
         redis_client.new_client(f"redis://:{password}@127.0.0.1")
     assert PASSWORD not in str(error.value)
+
+
+@pytest.mark.parametrize("ending", ["stop", "broken connection"])
+async def test_a_lost_cancellation_holds_up_neither_a_stop_nor_a_reconnect(server, monkeypatch, ending):
+    is_writing, subscribe = asyncio.Event(), RedisStore._subscribe
+    subscriptions, tasks_before = [], asyncio.all_tasks()
+
+    async def lose_a_cancellation(store, batch):
+        store._unwritten.clear()
+        is_writing.set()
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+
+    async def note(store, subscription):
+        subscriptions.append(subscription)
+        await subscribe(store, subscription)
+
+    monkeypatch.setattr(RedisStore, "_write_batch", lose_a_cancellation)
+    monkeypatch.setattr(RedisStore, "_subscribe", note)
+    async with asyncio.timeout(30), running() as store:
+        store.merge(b"a.test", addresses())
+        await is_writing.wait()
+        if ending == "broken connection":
+            await store._client.client_kill_filter(_type="pubsub")
+            await until(lambda: len(set(subscriptions)) == 2)
+    assert asyncio.all_tasks() == tasks_before
