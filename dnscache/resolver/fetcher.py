@@ -42,6 +42,8 @@ log = logging.getLogger("dnscache")
 _FIRST_BACK_OFF, MAX_BACK_OFF = 2.0, 60.0
 _REFRESHES_WHILE_DOWN = 16
 _PAUSE_FOR_DISK = 0.25
+# In a flood, thousands of pauses end together. Hits are answered only between the event loop's rounds.
+_RESUMED_PER_ROUND = 16
 _SLOW_DISK = "the disk is not keeping up; whenever that happens, new names are looked up a little later"
 
 
@@ -58,6 +60,7 @@ class Fetcher:
     checker: ReplyChecker | None
     sharing: SharedCache | None
     is_disk_behind: Callable[[], bool]
+    resuming: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_RESUMED_PER_ROUND))
     _warnings: set[str] = field(default_factory=set)
 
     def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
@@ -141,7 +144,9 @@ class _LearningJob(Job):
     async def _ask_after_pause(self) -> None:
         """Slow down a client that asks for new names in bulk, since a crash loses what waits for the disk."""
         await asyncio.sleep(_PAUSE_FOR_DISK)
-        self._ask()
+        async with self._fetcher.resuming:
+            self._ask()
+            await asyncio.sleep(0)  # Keep the place until the next round.
 
     def _ask(self) -> None:
         sharing = self._fetcher.sharing
