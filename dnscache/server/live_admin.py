@@ -63,7 +63,8 @@ class LiveAdmin(Admin):
             self._store.delete(keys.APPLIED_RULES)
         # A database of the original dnscache needs a survey. Wait for it only if it is short.
         await self._catch_up_for(_START_UP_SURVEY)
-        self._upkeep.keep_running(self._writer.keep_writing)
+        queries = self._dispatcher.stats.queries
+        self._upkeep.keep_running(partial(self._writer.keep_writing, lambda: sum(queries.values())))
         self._upkeep.keep_running(self._writer.keep_syncing)
         self._upkeep.keep_running(partial(self._keep_purging, forget_after))
 

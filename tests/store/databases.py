@@ -10,6 +10,7 @@ import cbor2
 from dnscache.cache.cache import Cache
 from dnscache.cache.policy import Policy
 from dnscache.server.live_admin import LiveAdmin
+from dnscache.stats import Stats
 from dnscache.store import keys
 from dnscache.store.leveldb import folder
 from dnscache.store.leveldb.binding import plyvel
@@ -63,7 +64,8 @@ async def opened(path, memory=None):
 async def running(path, policy=None, forget_after=None, clock=time.time):
     """The store and its LiveAdmin, with their background tasks."""
     async with only_opened(path) as store:
-        dispatcher = SimpleNamespace(cache=Cache(store, policy or Policy()), forget=lambda matches: None)
+        cache = Cache(store, policy or Policy())
+        dispatcher = SimpleNamespace(cache=cache, stats=Stats(), forget=lambda matches: None)
         admin = LiveAdmin(store, dispatcher, (), "python", None, clock)
         admin.report = dict
         await admin.start(forget_after)

@@ -1,6 +1,7 @@
 """The LevelDB store: the original's databases, the bound, damage, and rewriting."""
 
 import asyncio
+import itertools
 import logging
 import random
 import resource
@@ -34,6 +35,7 @@ from tests.store.databases import (
 )
 from tests.support.daemon import run
 from tests.support.tools import ROOT
+from tests.support.world import FakeTimeLoop
 
 
 async def order_of_eviction(store, writer):
@@ -277,6 +279,47 @@ async def test_catching_up_does_not_wait_for_a_tidying(tmp_path):
         assert (writer.order.entries, writer.order.needs_tidying) == (1001, True)
         await writer.settle()
         assert not writer.order.needs_tidying
+
+
+@pytest.mark.parametrize("queries_per_turn", [0, 1])
+def test_a_tidying_pauses_only_while_queries_arrive(tmp_path, queries_per_turn):
+    async def seconds_to_tidy():
+        async with opened(tmp_path) as (store, writer):
+            for _ in range(3):
+                for number in range(2000):
+                    store.put(b"%d.test" % number, POSITIVE)
+                await writer.commit(skips_chore=True)
+            loop, count_queries = asyncio.get_running_loop(), itertools.count(step=queries_per_turn).__next__
+            began, writing = loop.time(), asyncio.create_task(writer.keep_writing(count_queries))
+            while writer.order.needs_tidying:
+                await asyncio.sleep(0.01)
+            writing.cancel()
+            await asyncio.wait([writing])
+            return loop.time() - began
+
+    with asyncio.Runner(loop_factory=FakeTimeLoop) as runner:
+        seconds = runner.run(seconds_to_tidy())
+    assert (seconds > 0.1) == bool(queries_per_turn), seconds
+
+
+async def test_queries_are_not_held_up_while_the_erased_database_opens(tmp_path, monkeypatch):
+    async with opened(tmp_path) as (store, writer):
+        store.put(b"old.test", POSITIVE)
+        await writer.commit()
+        loop, open_files, seen = asyncio.get_running_loop(), store.folder.open, []
+
+        async def use_the_store():
+            seen.append(store.get(b"old.test"))
+            store.put(b"new.test", POSITIVE)
+
+        def open_slowly():
+            asyncio.run_coroutine_threadsafe(use_the_store(), loop).result(timeout=10)
+            return open_files()
+
+        monkeypatch.setattr(store.folder, "open", open_slowly)
+        store.clear()
+        await writer.settle()
+        assert (seen, store.database.get(b"new.test"), writer.order.entries) == ([None], POSITIVE, 1)
 
 
 async def test_a_second_open_is_refused(tmp_path):

@@ -239,7 +239,11 @@ class Database:
         """This blocks the event loop for a moment, so that no query finds the database closed."""
         self._close_files()
         self.state = State.CLOSED
-        self._leveldb = self.folder.open()
+        self._take_over(self.folder.open())
+
+    def _take_over(self, opened: plyvel.DB) -> None:
+        """Read and write these files from now on."""
+        self._leveldb = opened
         if not self.is_foreign:
             self.folder.mark()
         stored = dict(_read(self._leveldb, keys.SETTINGS_RANGE, math.inf))
@@ -280,7 +284,11 @@ class Database:
         self._close_files()
         await self.turn.run(replace_with_settings)
         self._settings = settings
-        self._reopen()
+        try:  # There is no record that a query could miss, so the event loop need not wait.
+            opened = await self.turn.run(self.folder.open)
+        finally:
+            self.state = State.CLOSED
+        self._take_over(opened)
 
     async def _copy(self, slices: Iterator[Slice], without: bytes | None) -> bool:
         """Copy the next slice, or else swap the replacement in. Returns whether there is more to do."""

@@ -46,18 +46,24 @@ class Writer:
         self._chore: Iterator[Changes] | None = None  # A survey or a tidying that is under way.
         self._has_written = asyncio.Event()
 
-    async def keep_writing(self) -> None:
-        """Write for ever, and sleep while there is nothing to write."""
+    async def keep_writing(self, count_queries: Callable[[], int]) -> None:
+        """Write for ever, and sleep while there is nothing to write.
+
+        A tidying goes slowly while queries arrive. Otherwise it is hurried, so that the daemon can sleep.
+        """
+        queries = count_queries()
         for turn in itertools.count():
             if self._store.problem:
                 await self._retry_until_writable()
             self._database.has_work.clear()
+            queries_before, queries = queries, count_queries()
+            goes_slowly = queries != queries_before and self._can_go_slowly()
             with contextlib.suppress(UserError):
-                await self.commit(skips_chore=self._can_go_slowly() and turn % _TURNS_PER_TIDY_STEP != 0)
+                await self.commit(skips_chore=goes_slowly and turn % _TURNS_PER_TIDY_STEP != 0)
                 if not self._has_backlog():
                     await self._database.has_work.wait()
                     await asyncio.sleep(_GATHER)
-                elif self._can_go_slowly():
+                elif goes_slowly:
                     await asyncio.sleep(_GATHER)
 
     async def keep_syncing(self) -> None:
