@@ -59,7 +59,7 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
     apex, rewrite_votes = (origin or b"").lower(), 0
     for place, record, lacks_origin in read_zone(path, origin):
         try:
-            if _RPZ_TRIGGER.search(record.name) or (record.type == CNAME and record.data in _RPZ_ACTIONS):
+            if _is_policy_rule(record, apex):
                 raise ValueError(f"the file seems to be {guess.RPZ}")
             if lacks_origin and not is_root_zone and record.name != origin:
                 _refuse_root(record)
@@ -83,6 +83,15 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
         others = f" (and so do {len(top_level) - 1} more)" if len(top_level) > 1 else ""
         message = "warning: %s: %r becomes a top-level name%s: if that is not meant, %s"
         log.warning(message, place, names.to_text(name), others, _GIVE_ORIGIN)
+
+
+def _is_policy_rule(record: Record, apex: bytes) -> bool:
+    """Whether only a response policy zone would hold this record. An ordinary one may have `old CNAME .`."""
+    if record.type != CNAME or record.data not in _RPZ_ACTIONS:
+        return _RPZ_TRIGGER.search(record.name) is not None
+    is_ordinary_zone = len(apex) > len(names.ROOT) and b"rpz" not in apex
+    is_host = is_ordinary_zone and _policy_zone_vote(record.name.lower(), apex) < 0
+    return not (is_host and record.data == names.ROOT)
 
 
 def _policy_zone_vote(name: bytes, apex: bytes) -> int:

@@ -51,6 +51,8 @@ STRANGER = Question(from_text("stranger.example"), A, IN)
         ("$ORIGIN .\n* A 192.0.2.1", "would answer for every name"),
         (f"@ {SOA}\nads.example CNAME .", "RPZ.*--hosts"),
         (f"$ORIGIN rpz.\n@ {SOA}\nads.example CNAME rpz-drop.", "RPZ.*--hosts"),
+        (f"$ORIGIN rpz.\n@ {SOA}\nzip CNAME .", "RPZ.*--hosts"),
+        (f"$ORIGIN list.\n@ {SOA}\nzip CNAME .\nads.example CNAME .", "RPZ.*--hosts"),
         (f"$ORIGIN list.\n@ {SOA}\n32.1.2.0.192.rpz-ip A 0.0.0.0", "RPZ.*--hosts"),
         (f"$ORIGIN RPZ.lan.\n@ {SOA}\nns A 192.0.2.1\na.test A 0.0.0.0\n*.a.test CNAME b.", "RPZ.*--hosts"),
     ],
@@ -58,6 +60,11 @@ STRANGER = Question(from_text("stranger.example"), A, IN)
 def test_a_zone_that_would_not_do_what_was_meant_is_refused(write, text, cause):
     with pytest.raises(UserError, match=cause):
         load_local_data([], [write("zone", text)])
+
+
+def test_an_ordinary_zone_may_point_a_host_at_the_root(write):
+    text = f"$ORIGIN home.example.\n@ {SOA}\nwww A 192.0.2.1\nold CNAME ."
+    assert len(load_local_data([], [write("zone", text)])) == 3
 
 
 def test_an_ordinary_zone_may_have_rpz_in_its_name(write):
