@@ -72,7 +72,7 @@ def build_dispatcher(
     return Dispatcher(
         local=local,
         # The hit loop cannot log a query, so with --verbose it is given no ready replies.
-        cached=CachedAnswers(fetcher, relay, prefetcher, keeps_ready=not options.logs_names),
+        from_cache=CachedAnswers(fetcher, relay, prefetcher, keeps_ready=not options.logs_names),
         fetcher=fetcher,
         relay=relay,
         prefetcher=prefetcher,

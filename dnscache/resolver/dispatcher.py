@@ -37,7 +37,7 @@ class Dispatcher:
     """The way into the resolver: `handle` takes a query's bytes, and the reply comes through a callback."""
 
     local: LocalAnswers
-    cached: CachedAnswers
+    from_cache: CachedAnswers
     fetcher: Fetcher
     relay: Relay
     prefetcher: Prefetcher | None
@@ -137,11 +137,13 @@ class Dispatcher:
             return self._answer_locally(request, question, local)
         assert pool
         if policy.caches(question):
-            return self.cached.answer(request, question, pool)
+            return self.from_cache.answer(request, question, pool)
         if question.type != ANY and not can_cache(question):  # RRSIG alone cannot be validated.
             request.fail(NOTIMP, codes.EDE_NOT_SUPPORTED)
             return "rejected"
-        self.fetcher.fetch(question, pool, request.client, partial(self.cached.deliver, request, question))
+        self.fetcher.fetch(
+            question, pool, request.client, partial(self.from_cache.deliver, request, question)
+        )
         return "forwarded"
 
     def _is_refused(self, question: Question) -> bool:

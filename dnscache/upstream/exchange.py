@@ -86,7 +86,7 @@ class Attempt:
         is_unreachable = means_unreachable(error)
         if not self.over_tcp:  # Tor's DNSPort has no TCP, so a failed retry over TCP is not counted.
             now = self.exchange.loop.time()
-            self.path.server.last_error = error
+            self.path.server.note_error(error)
             self.path.note_strike(self.sent_at, now)
             if is_unreachable:
                 self.path.server.note_unreachable(now)

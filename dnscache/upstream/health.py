@@ -106,6 +106,10 @@ class Server:
             log.warning("the upstream %s is answering again", self.name)
             self._announce(now)
 
+    def note_error(self, error: OSError) -> None:
+        """A query could not be delivered. The error is kept to explain an outage."""
+        self.last_error = error
+
     def note_type(self, kind: int, is_refused: bool) -> None:
         """The server has answered a query of this type, or has refused it with NOTIMP."""
         if not is_refused:
