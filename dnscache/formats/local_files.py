@@ -20,6 +20,8 @@ _EVERY_NAME = WILDCARD + names.ROOT
 # A response policy zone writes its actions as aliases for these names.
 _RPZ_ACTIONS = {names.from_text(text) for text in (".", "*", "rpz-passthru", "rpz-drop", "rpz-tcp-only")}
 _RPZ_TRIGGER = re.compile(rb"\x06rpz-ip|\x08rpz-nsip|\x0brpz-nsdname|\x0drpz-client-ip")
+# "rpz" at the start or the end of a word, so not in a name such as corpzone.
+_RPZ_IN_NAME = re.compile(rb"(?<![a-z])rpz|rpz(?![a-z])")
 _GIVE_ORIGIN = "name the zone in a line such as '$ORIGIN example.org.', or with --zone ORIGIN=FILE"
 
 
@@ -73,7 +75,7 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
         is_root_zone |= (record.name, record.type) == (names.ROOT, SOA)
         if record.type == SOA:
             apex = record.name.lower()
-        elif b"rpz" in apex and record.type in (A, AAAA, CNAME):
+        elif _RPZ_IN_NAME.search(apex) and record.type in (A, AAAA, CNAME):
             rewrite_votes += _policy_zone_vote(record.name.lower(), apex)
     # A policy zone that only rewrites addresses has no action to know it by.
     if rewrite_votes > 0:
@@ -89,7 +91,7 @@ def _is_policy_rule(record: Record, apex: bytes) -> bool:
     """Whether only a response policy zone would hold this record. An ordinary one may have `old CNAME .`."""
     if record.type != CNAME or record.data not in _RPZ_ACTIONS:
         return _RPZ_TRIGGER.search(record.name) is not None
-    is_ordinary_zone = len(apex) > len(names.ROOT) and b"rpz" not in apex
+    is_ordinary_zone = len(apex) > len(names.ROOT) and not _RPZ_IN_NAME.search(apex)
     is_host = is_ordinary_zone and _policy_zone_vote(record.name.lower(), apex) < 0
     return not (is_host and record.data == names.ROOT)
 

@@ -67,6 +67,17 @@ def test_an_ordinary_zone_may_point_a_host_at_the_root(write):
     assert len(load_local_data([], [write("zone", text)])) == 3
 
 
+@pytest.mark.parametrize("record", ["old CNAME .", "printer.lab A 192.0.2.1"])
+def test_rpz_in_the_middle_of_a_word_does_not_name_a_policy_zone(write, record):
+    def load(origin):
+        return load_local_data([], [write("zone", f"$ORIGIN {origin}.\n@ {SOA}\n{record}")])
+
+    assert len(load("corpzone.lan")) == 2
+    for origin in ("myrpz.lan", "rpzlist.lan", "ads-RPZ-2.lan"):
+        with pytest.raises(UserError, match="RPZ"):
+            load(origin)
+
+
 def test_an_ordinary_zone_may_have_rpz_in_its_name(write):
     text = f"$ORIGIN rpz.example.\n@ {SOA}\nwww A 192.0.2.1\nshop CNAME www\nwww.shop CNAME www"
     assert len(load_local_data([], [write("zone", text)])) == 4
