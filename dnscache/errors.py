@@ -1,14 +1,29 @@
 """Errors that a person can act on, and text that is safe to show them."""
 
+import logging
 import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+log = logging.getLogger("dnscache")
+
 
 class UserError(Exception):
     """One line that names the cause and, where there is one, the remedy."""
+
+
+class WarnOnce:
+    """Call it to log a warning, unless it has logged the same one before."""
+
+    def __init__(self) -> None:
+        self._logged: set[str] = set()
+
+    def __call__(self, warning: str) -> None:
+        if warning not in self._logged:
+            self._logged.add(warning)
+            log.warning("%s", warning)
 
 
 @contextmanager

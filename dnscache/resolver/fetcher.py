@@ -1,7 +1,6 @@
 """Get an answer that the cache lacks, and let the cache learn it."""
 
 import asyncio
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from dnscache.background import report_fault
 from dnscache.cache.cache import Cache
 from dnscache.cache.extract import MAX_ALIASES, extract, unfinished_alias
 from dnscache.cache.messages import SecureRRsets
+from dnscache.errors import WarnOnce
 from dnscache.resolver.local_answers import LocalAnswers
 from dnscache.resolver.pending import Client, Job, PendingJobs, Result, Waiter
 from dnscache.resolver.sharing import SharedCache
@@ -37,7 +37,6 @@ from dnscache.wire.names import ONION, is_under
 if TYPE_CHECKING:
     from dnscache.dnssec.validation.verdict import Verdict
 
-log = logging.getLogger("dnscache")
 
 _FIRST_BACK_OFF, MAX_BACK_OFF = 2.0, 60.0
 _REFRESHES_WHILE_DOWN = 16
@@ -61,7 +60,7 @@ class Fetcher:
     sharing: SharedCache | None
     is_disk_behind: Callable[[], bool]
     resuming: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_RESUMED_PER_ROUND))
-    _warnings: set[str] = field(default_factory=set)
+    warn_once: WarnOnce = field(default_factory=WarnOnce)
 
     def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
         """Look the question up for a client that waits."""
@@ -76,12 +75,6 @@ class Fetcher:
         if pool is not None and question not in self.pending.by_key:
             room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
             self.pending.start_in_background(_LearningJob(self, question, pool, known), room)
-
-    def warn_once(self, text: str) -> None:
-        """Log a warning, unless it has been logged before."""
-        if text not in self._warnings:
-            self._warnings.add(text)
-            log.warning("%s", text)
 
 
 class _LearningJob(Job):

@@ -1,9 +1,9 @@
 """What the resolver asks of the validator, and what it tells the user when validation cannot work."""
 
 import asyncio
-import logging
 from typing import TYPE_CHECKING
 
+from dnscache.errors import WarnOnce
 from dnscache.stats import Stats
 from dnscache.wire.build import pack
 from dnscache.wire.codes import BADVERS, EDE_NO_REACHABLE_AUTHORITY, FORMERR
@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from dnscache.dnssec.validation.validator import Validator
     from dnscache.dnssec.validation.verdict import Verdict
 
-log = logging.getLogger("dnscache")
 
 _NO_SIGNATURES = (
     "--dnssec needs signatures, and the upstream carries none (Tor's DNSPort never does): "
@@ -48,7 +47,7 @@ class ReplyChecker:
     def __init__(self, validator: "Validator", stats: Stats) -> None:
         self.validator = validator
         self._stats = stats
-        self._said: set[str] = set()
+        self._warn_once = WarnOnce()
 
     async def check(self, question: Question, reply: Message, timeout: float) -> "Verdict | None":
         """The verdict, or None if the keys did not come in time."""
@@ -60,19 +59,14 @@ class ReplyChecker:
         if is_bogus(verdict):
             self._stats.bogus_answers += 1
             if verdict.suggests_wrong_clock:
-                self._say_once(_WRONG_CLOCK)
+                self._warn_once(_WRONG_CLOCK)
             elif verdict.upstream_lacks_dnssec:
-                self._say_once(_NO_SIGNATURES)
+                self._warn_once(_NO_SIGNATURES)
             elif verdict.suggests_wrong_anchor:
-                self._say_once(_WRONG_ANCHOR)
+                self._warn_once(_WRONG_ANCHOR)
         return verdict
 
     def explain_error(self, rcode: int) -> None:
         """Advise the user if the upstream's error code suggests that it does not know EDNS."""
         if rcode in (FORMERR, BADVERS):
-            self._say_once(_NO_EDNS)
-
-    def _say_once(self, advice: str) -> None:
-        if advice not in self._said:
-            self._said.add(advice)
-            log.warning("%s", advice)
+            self._warn_once(_NO_EDNS)

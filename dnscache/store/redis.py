@@ -16,6 +16,7 @@ from redis.asyncio.client import PubSub, Redis
 from redis.exceptions import RedisError, ResponseError, WatchError
 
 from dnscache.background import run_together, wait_until_set
+from dnscache.errors import WarnOnce
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
 from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, remedy_for
@@ -62,7 +63,7 @@ class RedisStore:
         self._identity_since = since if isinstance(since, int) else 0
         self._last_offer = 0.0
         self._is_connected = self._is_reported_down = False
-        self._reported_refusals: set[str] = set()
+        self._warn_once = WarnOnce()
         self._wanted: list[tuple[bytes, asyncio.Future[bytes | None]]] = []
         self._read_started: float | None = None
         self._unwritten: dict[bytes, bytes] = {}
@@ -299,10 +300,7 @@ class RedisStore:
 
     def _report_refusal(self, what: str, error: ResponseError) -> None:
         """Log once for each function and cause."""
-        line = f"the shared cache refuses {what}: {remedy_for(error, self._prefix.decode())}"
-        if line not in self._reported_refusals:
-            self._reported_refusals.add(line)
-            log.warning("%s", line)
+        self._warn_once(f"the shared cache refuses {what}: {remedy_for(error, self._prefix.decode())}")
 
 
 def _mentions(key: bytes, value: bytes | None, matches: Matches) -> bool:

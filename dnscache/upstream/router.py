@@ -1,13 +1,11 @@
 """Which servers may see a name."""
 
-import logging
 from collections.abc import Mapping
 
+from dnscache.errors import WarnOnce
 from dnscache.upstream.health import Server
 from dnscache.upstream.pool import Pool
 from dnscache.wire import names, special_names
-
-log = logging.getLogger("dnscache")
 
 _NO_TOR_HINT = (
     ".onion names get NXDOMAIN because no upstream is on a loopback or private address; "
@@ -21,7 +19,7 @@ class Router:
     def __init__(self, default: Pool, routes: Mapping[bytes, Pool] | None = None) -> None:
         self.default = default
         self.routes = routes or {}
-        self._has_hinted = False
+        self._warn_once = WarnOnce()
 
     @property
     def servers(self) -> list[Server]:
@@ -37,7 +35,6 @@ class Router:
         if not special_names.is_private(name) or (suffix and special_names.is_private(suffix)):
             return pool
         nearby = pool.local_only()
-        if nearby is None and not self._has_hinted and names.is_under(name, names.ONION):
-            self._has_hinted = True
-            log.warning(_NO_TOR_HINT)
+        if nearby is None and names.is_under(name, names.ONION):
+            self._warn_once(_NO_TOR_HINT)
         return nearby
