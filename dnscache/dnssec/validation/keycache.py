@@ -11,8 +11,8 @@ from dnscache.dnssec.anchors import Anchors
 from dnscache.dnssec.validation import links
 from dnscache.dnssec.validation.checker import Budget, Checker, Zone
 from dnscache.dnssec.validation.links import Link
-from dnscache.dnssec.validation.verdict import NO_REACHABLE_AUTHORITY, BogusError, Insecure
-from dnscache.wire.codes import DNSKEY, DS, IN, type_name
+from dnscache.dnssec.validation.verdict import BogusError, Insecure
+from dnscache.wire.codes import DNSKEY, DS, EDE_NO_REACHABLE_AUTHORITY, IN, type_name
 from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ROOT, longest_suffix, suffixes
 from dnscache.wire.scan import WireError, parse
@@ -148,7 +148,7 @@ class KeyCache:
             errors.sort(key=lambda error: (not error.suggests_wrong_clock, error.upstream_lacks_dnssec))
             raise replace(errors[0])
         reason = f"the upstream gave no readable reply to a {type_name(question.type)} query"
-        raise BogusError(NO_REACHABLE_AUTHORITY, reason)
+        raise BogusError(EDE_NO_REACHABLE_AUTHORITY, reason)
 
     async def _fetch_or_none(self, question: Question, attempt: int) -> bytes | None:
         if attempt and not self._may_ask_again:

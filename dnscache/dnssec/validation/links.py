@@ -17,7 +17,6 @@ from dnscache.dnssec.validation.rrsets import Data, RRset, decode, group, parent
 from dnscache.dnssec.validation.verdict import (
     DNSKEY_MISSING,
     DNSSEC_BOGUS,
-    NO_REACHABLE_AUTHORITY,
     RRSIGS_MISSING,
     UNSUPPORTED_ALGORITHM,
     UNSUPPORTED_DIGEST,
@@ -101,7 +100,7 @@ def _refuse_error(reply: Message, kind: int) -> None:
     """An error is an outage. It says nothing against the zone, or against what is known of it."""
     if reply.rcode not in (codes.NOERROR, codes.NXDOMAIN):
         reason = f"the upstream answered a {codes.type_name(kind)} query with {codes.rcode_name(reply.rcode)}"
-        raise BogusError(NO_REACHABLE_AUTHORITY, reason)
+        raise BogusError(codes.EDE_NO_REACHABLE_AUTHORITY, reason)
 
 
 async def _decode_all(rrset: RRset, expected: type[Data]) -> list[Data]:

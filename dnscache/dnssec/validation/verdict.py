@@ -7,11 +7,11 @@ from enum import Enum
 from dnscache.wire.message import Message
 from dnscache.wire.names import ROOT
 
-# Extended errors (RFC 8914, RFC 9276).
+# Extended errors (RFC 8914, RFC 9276). Those that the resolver uses too are in wire/codes.py.
 UNSUPPORTED_ALGORITHM, UNSUPPORTED_DIGEST = 1, 2
 DNSSEC_BOGUS, SIGNATURE_EXPIRED, SIGNATURE_NOT_YET_VALID = 6, 7, 8
 DNSKEY_MISSING, RRSIGS_MISSING, NSEC_MISSING = 9, 10, 12
-NO_REACHABLE_AUTHORITY, UNSUPPORTED_ITERATIONS = 22, 27
+UNSUPPORTED_ITERATIONS = 27
 
 
 class Status(Enum):
