@@ -31,9 +31,8 @@ class Policy:
     no_cache_suffixes: tuple[bytes, ...] = ()
     no_cache_networks: tuple[str, ...] = ()
     deny_private: bool = False
-    private_suffixes: tuple[
-        bytes, ...
-    ] = ()  # The suffixes that have a route. The name of this field is stored.
+    # The suffixes that have a route. The name of this field is stored.
+    private_suffixes: tuple[bytes, ...] = ()
     is_shared: bool = False
     gone_after: float = 86400
     keep_aliases: bool = False

@@ -139,8 +139,7 @@ class Dispatcher:
         if policy.caches(question):
             return self.from_cache.answer(request, question, pool)
         if question.type != ANY and not can_cache(question):  # RRSIG alone cannot be validated.
-            request.fail(NOTIMP, codes.EDE_NOT_SUPPORTED)
-            return "rejected"
+            return _reject(request, NOTIMP, codes.EDE_NOT_SUPPORTED)
         self.fetcher.fetch(
             question, pool, request.client, partial(self.from_cache.deliver, request, question)
         )
@@ -195,8 +194,8 @@ class Dispatcher:
         return "local"
 
 
-def _reject(request: Request, rcode: int) -> str:
-    request.fail(rcode)
+def _reject(request: Request, rcode: int, extended_error: int | None = None) -> str:
+    request.fail(rcode, extended_error)
     return "rejected"
 
 

@@ -99,8 +99,7 @@ class Server:
         self._last_reply_at = now
         self.last_error, self.lacks_network = None, False
         if self._unanswered:
-            self._unanswered.clear()
-            self._unanswered_names.clear()
+            self._forget_timeouts()
         if self.is_down:
             self.is_down = self.is_unreachable = False
             log.warning("the upstream %s is answering again", self.name)
@@ -157,8 +156,7 @@ class Server:
     def note_unreachable(self, now: float) -> None:
         """The port is closed. Each query finds that out at once, so earlier timeouts no longer matter."""
         self.is_unreachable = True
-        self._unanswered.clear()
-        self._unanswered_names.clear()
+        self._forget_timeouts()
         self.note_silence(math.inf, now)
         if not self._has_hinted and (hint := hint_for_closed_port(self.name)):
             self._has_hinted = True
@@ -175,6 +173,9 @@ class Server:
     def forget_habits(self) -> None:
         """Forget the server's EDNS support and timeouts, whose effect on our queries could identify us."""
         self.has_answered_edns, self._answered_plain_at, self.no_edns_until = False, None, -math.inf
+        self._forget_timeouts()
+
+    def _forget_timeouts(self) -> None:
         self._unanswered.clear()
         self._unanswered_names.clear()
 
