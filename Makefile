@@ -9,7 +9,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard dnscache/hits/*.[ch])
 # Most tests wait for another process, so it pays to have more workers than cores.
 PYTEST := $(BIN)/pytest -q -n 3 --dist loadfile
 # The tests of what clients are answered from memory. Only these can tell the two hit loops apart.
-HIT_LOOP_TESTS := tests/cache tests/hits tests/scenarios tests/server tests/dnssec/test_validator.py \
+HIT_LOOP_TESTS := tests/local/test_data.py tests/hits tests/scenarios tests/server tests/dnssec/test_validator.py \
 	tests/e2e/test_commands.py tests/e2e/test_daemon.py tests/e2e/test_systemd.py
 
 .PHONY: run test test-oldest lint deb test-deb bench soak fuzz clean

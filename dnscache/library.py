@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
-from dnscache.cache import imported
 from dnscache.cache.cache import Cache
 from dnscache.cache.extract import extract
-from dnscache.cache.local import LocalData
 from dnscache.cache.policy import MAX_TTL, Policy, can_cache
 from dnscache.config import values
 from dnscache.errors import UserError
+from dnscache.formats import imported
+from dnscache.local.data import LocalData
 from dnscache.resolver.build import ResolverOptions, build_dispatcher
 from dnscache.stats import Stats
 from dnscache.store.bounded import BoundedStore
@@ -233,7 +233,7 @@ def _load_local_data(hosts: Iterable[_Path], zones: Iterable[_Path]) -> LocalDat
     paths = [[_path(path) for path in _each(*given)] for given in (("hosts", hosts), ("zones", zones))]
     if not any(paths):
         return None
-    from dnscache.formats.local_files import load_local_data
+    from dnscache.local.files import load_local_data
 
     with _as_value_error():
         return load_local_data(*paths)

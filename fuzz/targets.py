@@ -14,20 +14,20 @@ import atheris
 with atheris.instrument_imports(include=["dnscache"]):
     from dnscache.cache.cache import Cache
     from dnscache.cache.extract import extract
-    from dnscache.cache.imported import apply_all
     from dnscache.cache.policy import Policy, can_cache
     from dnscache.config import sources
     from dnscache.dnssec.anchors import load_anchors
     from dnscache.errors import UserError
     from dnscache.formats import zone as _zone_reader  # noqa: F401
+    from dnscache.formats.imported import apply_all
     from dnscache.formats.importing import read_entries
-    from dnscache.formats.local_files import load_local_data
     from dnscache.formats.messages import message_to_text
     from dnscache.formats.packet_cache.layout import fields_of
     from dnscache.formats.packet_cache.writer import Export
     from dnscache.hits import loop as hits
     from dnscache.hits.ready import key_for
     from dnscache.hits.table import AddressRun, Ready, Table
+    from dnscache.local.files import load_local_data
     from dnscache.store import record as stored
     from dnscache.store.bounded import BoundedStore
     from dnscache.wire.build import pack

@@ -5,6 +5,8 @@ from tests.support.tools import ROOT
 
 LAYERS = [
     "wire",
+    "text",
+    "net",
     "hits",
     "store",
     "transport",
@@ -12,6 +14,7 @@ LAYERS = [
     "upstream",
     "cache",
     "formats",
+    "local",
     "dnssec",
     "resolver",
     "config",

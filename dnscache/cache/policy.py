@@ -6,10 +6,9 @@ from functools import cached_property
 
 import cbor2
 
-from dnscache.networks import PRIVATE, Networks
+from dnscache.net.networks import PRIVATE, VIRTUAL_RANGES, Networks
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry
-from dnscache.tor.rules import VIRTUAL_RANGES
 from dnscache.wire import codes, names, special_names
 from dnscache.wire.message import Question, Record
 from dnscache.wire.scan import names_in

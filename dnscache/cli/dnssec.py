@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from dnscache.cli.parser import Parser
 from dnscache.errors import needs_extra, printable, quoted
-from dnscache.units import parse_duration
+from dnscache.text.units import parse_duration
 
 _USAGE = "dnscache dnssec keygen|sign|verify|ds ..."
 _OPERATIONS = """\

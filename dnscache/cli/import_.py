@@ -9,13 +9,13 @@ import time
 from collections import Counter
 from typing import BinaryIO
 
-from dnscache.cache.imported import KEPT, LEARNED, SKIPPED
 from dnscache.cli.database import DatabaseParser
 from dnscache.cli.output import Progress
 from dnscache.cli.parser import checked
 from dnscache.config import values
 from dnscache.control.client import open_database
 from dnscache.errors import UserError
+from dnscache.formats.imported import KEPT, LEARNED, SKIPPED
 from dnscache.formats.importing import DEFAULT_MAX_SIZE, read_entries, too_large
 from dnscache.formats.spool import SortedSpool
 

@@ -9,7 +9,7 @@ from types import ModuleType
 from dnscache.cli.output import start_logging
 from dnscache.cli.parser import Parser, did_you_mean
 from dnscache.errors import UserError
-from dnscache.passwords import safe_line
+from dnscache.text.passwords import safe_line
 
 # The module of each command has `make_parser() -> Parser` and `run(arguments: list[str]) -> int`.
 COMMANDS = {

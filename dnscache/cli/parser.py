@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import takewhile
 from typing import Any, NoReturn
 
-from dnscache.passwords import safe_line
+from dnscache.text.passwords import safe_line
 
 
 class Parser(argparse.ArgumentParser):

@@ -16,10 +16,10 @@ from dnscache.errors import UserError
 from dnscache.formats.events.writer import EventWriter
 from dnscache.formats.messages import message_to_json, message_to_text
 from dnscache.formats.records import data_to_text
-from dnscache.networks import as_ip
+from dnscache.net.endpoint import Endpoint, parse_endpoints
+from dnscache.net.networks import as_ip
 from dnscache.stats import Stats
 from dnscache.transport.channel import Observer
-from dnscache.transport.endpoint import Endpoint, parse_endpoints
 from dnscache.upstream.lookup import LookupStyle, ask
 from dnscache.upstream.pool import Pool
 from dnscache.upstream.servers import UpstreamOptions, Upstreams

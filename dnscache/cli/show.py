@@ -10,18 +10,18 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, zip_longest
 from typing import Any
 
-from dnscache.cache import listing
-from dnscache.cache.patterns import Patterns
 from dnscache.cache.policy import Policy
 from dnscache.cli.database import DatabaseParser
 from dnscache.cli.output import Progress
 from dnscache.control.client import AdminClient, open_database
+from dnscache.control.patterns import Patterns
 from dnscache.errors import printable
+from dnscache.formats import listing
 from dnscache.formats.records import data_to_text
 from dnscache.formats.spool import Spool
 from dnscache.store import keys
 from dnscache.store.entry import Entry
-from dnscache.units import format_age
+from dnscache.text.units import format_age
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
 

@@ -6,7 +6,7 @@ from typing import Any
 from dnscache.cli.database import DatabaseParser
 from dnscache.control.client import open_database
 from dnscache.errors import printable
-from dnscache.units import format_latency
+from dnscache.text.units import format_latency
 
 _OUTCOMES = {
     "fresh": "fresh hits",

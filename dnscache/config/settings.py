@@ -8,9 +8,9 @@ from typing import Any
 from dnscache.cache.policy import Policy
 from dnscache.config import values
 from dnscache.hits.ready import DEFAULT_MEMORY
-from dnscache.networks import Network
-from dnscache.transport.endpoint import Address, Endpoint, parse_address
-from dnscache.transport.proxy import Proxy, parse_proxy
+from dnscache.net.endpoint import Address, Endpoint, parse_address
+from dnscache.net.networks import Network
+from dnscache.net.proxy import Proxy, parse_proxy
 from dnscache.wire.codes import parse_class, parse_type
 
 ARGUMENTS, TTLS, CACHE, CLIENTS = "arguments", "TTLs", "cache", "clients"

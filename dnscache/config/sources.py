@@ -8,12 +8,12 @@ import shlex
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from dnscache import units
 from dnscache.config import values
 from dnscache.config.settings import ARGUMENTS, OPTIONS, Option, Settings, key_of
 from dnscache.errors import UserError, printable, quoted, shortened
-from dnscache.passwords import without_password
-from dnscache.textfile import NOT_TEXT, UNDECODED, read_text
+from dnscache.text import units
+from dnscache.text.files import NOT_TEXT, UNDECODED, read_text
+from dnscache.text.passwords import without_password
 
 log = logging.getLogger("dnscache")
 

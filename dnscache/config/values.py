@@ -6,11 +6,11 @@ import re
 from collections.abc import Callable
 from ipaddress import IPv4Network, IPv6Network, ip_network
 
-from dnscache import units
 from dnscache.cache.policy import MAX_TTL, can_cache
 from dnscache.errors import quoted
-from dnscache.networks import Network
-from dnscache.transport.endpoint import Address, Endpoint, parse_address, parse_endpoints
+from dnscache.net.endpoint import Address, Endpoint, parse_address, parse_endpoints
+from dnscache.net.networks import Network
+from dnscache.text import units
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
 

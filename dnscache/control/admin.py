@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 import cbor2
 
-from dnscache.cache import imported
 from dnscache.cache.cache import Cache
-from dnscache.cache.patterns import Patterns
+from dnscache.control.patterns import Patterns
 from dnscache.control.removal import without_names
 from dnscache.errors import UserError
+from dnscache.formats import imported
 from dnscache.store import keys, record
 from dnscache.store.leveldb.database import Changes, State
 from dnscache.store.leveldb.folder import is_out_of_space

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Collection
 
-from dnscache.cache.imported import OriginalEntry
 from dnscache.cache.policy import Policy
+from dnscache.formats.imported import OriginalEntry
 from dnscache.store import keys, record
 from dnscache.store.leveldb.database import Changes
 

@@ -16,7 +16,7 @@ from dnscache.dnssec import crypto
 from dnscache.dnssec.keys import ALGORITHMS, DnssecError, SigningKey
 from dnscache.dnssec.zonefile import read_records
 from dnscache.errors import UserError
-from dnscache.textfile import read_text
+from dnscache.text.files import read_text
 
 _MAX_PRIVATE_FILE_SIZE = 16 << 10  # Five times that of the largest RSA key.
 _CURVES = {13: ec.SECP256R1(), 14: ec.SECP384R1()}

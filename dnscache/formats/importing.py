@@ -4,14 +4,14 @@ from collections.abc import Callable
 from itertools import chain
 from typing import BinaryIO
 
-from dnscache.cache.imported import ImportedEntry
 from dnscache.errors import UserError
 from dnscache.formats.events.reader import is_event_log, read_events
+from dnscache.formats.imported import ImportedEntry
 from dnscache.formats.packet_cache.entry import Warn
 from dnscache.formats.packet_cache.reader import read_packet_cache
 from dnscache.formats.spool import SortedSpool
 from dnscache.store import keys
-from dnscache.textfile import TooLargeError, read_chunks
+from dnscache.text.files import TooLargeError, read_chunks
 
 DEFAULT_MAX_SIZE = 1 << 30
 

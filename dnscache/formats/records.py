@@ -15,7 +15,7 @@ import dns.rdatatype
 import dns.tokenizer
 
 from dnscache.errors import quoted
-from dnscache.textfile import NOT_TEXT, UNDECODED
+from dnscache.text.files import NOT_TEXT, UNDECODED
 from dnscache.wire import codes, names
 from dnscache.wire.codes import AAAA, TYPES, A, class_name, type_name
 from dnscache.wire.message import Record

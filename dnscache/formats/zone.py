@@ -14,12 +14,11 @@ from typing import NamedTuple
 
 import dns.rdata
 
-from dnscache.cache.local import DEFAULT_TTL
 from dnscache.errors import UserError, printable, quoted, shortened
 from dnscache.formats import guess
 from dnscache.formats.records import data_from_text, parse_type
-from dnscache.textfile import MAX_LINE, TextFile
-from dnscache.units import parse_ttl
+from dnscache.text.files import MAX_LINE, TextFile
+from dnscache.text.units import DEFAULT_TTL, parse_ttl
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, IN, QUERY_ONLY_CLASSES, SOA, A, is_data_type, parse_class
 from dnscache.wire.message import Record

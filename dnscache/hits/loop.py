@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 from dnscache.errors import UserError
 from dnscache.hits.ready import key_for
 from dnscache.hits.table import Table
+from dnscache.net.datagrams import send
 from dnscache.wire.codes import HEADER_SIZE, MAX_MESSAGE_SIZE
 
-IP_PKTINFO = 8  # Linux's number; Python names it only from 3.12 on.
 _MAX_PACKETS = 256  # Then the event loop gets its turn, even under a flood.
 _CONTROL_SIZE = 64
-_SEND_TRIES = 8
 
 # A packet, its sender, and on a wildcard socket the packet info that says where it was sent to.
 Received = tuple[bytes, Any, bytes | None]
@@ -95,32 +94,3 @@ def serve(
             table.move(held, is_marked=True)
         send(listening, reply, sender, info)
     return fresh, stale, others
-
-
-def send(own: socket.socket, packet: bytes, receiver: Any, info: bytes | None = None) -> OSError | None:
-    """Send a datagram, from the address in the packet info if there is one. Returns the error, if any.
-
-    When an earlier datagram was refused, Linux fails the socket's next call instead of carrying it out,
-    whoever that call is for. So a send that fails is tried again.
-    """
-    tries = 0
-    while True:
-        try:
-            if info:
-                own.sendmsg([packet], [_source_control(own, info)], 0, receiver)
-            else:
-                own.sendto(packet, receiver)
-        except OSError as error:
-            tries += 1
-            if tries == _SEND_TRIES or isinstance(error, BlockingIOError):
-                return error.with_traceback(None)
-        else:
-            return None
-
-
-def _source_control(own: socket.socket, info: bytes) -> tuple[int, int, bytes]:
-    """Reply from the address that was asked. Routing picks the interface, unless it is link-local."""
-    if own.family == socket.AF_INET:
-        return socket.IPPROTO_IP, IP_PKTINFO, bytes(4) + info[4:]
-    is_link_local = info[0] == 0xFE and info[1] & 0xC0 == 0x80
-    return socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, info if is_link_local else info[:16] + bytes(4)

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dnscache.cache.cache import Cache
-from dnscache.cache.local import LocalData
+from dnscache.local.answers import LocalAnswers
+from dnscache.local.data import LocalData
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.fetcher import Fetcher
 from dnscache.resolver.from_cache import CachedAnswers
-from dnscache.resolver.local_answers import LocalAnswers
 from dnscache.resolver.pending import PendingJobs
 from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.refusals import remember_refusals

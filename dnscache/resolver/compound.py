@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 
-from dnscache.resolver.request import Answer, Request, Respond
+from dnscache.resolver.request import Answer, Handle, Request
 from dnscache.wire.build import pack
 from dnscache.wire.codes import AD, CD, NOERROR, NXDOMAIN, OPTION_EXTENDED_ERROR, RD, SERVFAIL
 from dnscache.wire.message import Edns, Message, Question
 from dnscache.wire.scan import WireError, parse
-
-Handle = Callable[[bytes, Respond, bool, str | None], None]
 
 
 def answer_each(handle: Handle, request: Request) -> None:

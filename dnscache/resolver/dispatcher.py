@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from functools import partial
 
 from dnscache.cache.cache import Cache
-from dnscache.cache.local import LocalAnswer, LocalData
 from dnscache.cache.policy import can_cache
+from dnscache.local.answers import LocalAnswers
+from dnscache.local.data import LocalAnswer, LocalData
 from dnscache.resolver import compound
 from dnscache.resolver.fetcher import Fetcher
 from dnscache.resolver.from_cache import CachedAnswers
-from dnscache.resolver.local_answers import LocalAnswers
 from dnscache.resolver.pending import Client, PendingJobs, Result
 from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.relay import Relay
@@ -72,6 +72,10 @@ class Dispatcher:
             if self.logs_names:
                 asked = (f"{names.to_text(q.name)} {codes.type_name(q.type)}" for q in query.questions[:1])
                 log.info("%s: %s", next(asked, "no question"), outcome)
+
+    def count_lookups(self) -> int:
+        """How many lookups are under way."""
+        return len(self.pending)
 
     def set_local(self, data: LocalData) -> None:
         """Answer from these hosts and zones from now on."""

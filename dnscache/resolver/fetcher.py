@@ -10,7 +10,7 @@ from dnscache.cache.cache import Cache
 from dnscache.cache.extract import MAX_ALIASES, extract, unfinished_alias
 from dnscache.cache.messages import SecureRRsets
 from dnscache.errors import WarnOnce
-from dnscache.resolver.local_answers import LocalAnswers
+from dnscache.local.answers import LocalAnswers
 from dnscache.resolver.pending import Client, Job, PendingJobs, Result, Waiter
 from dnscache.resolver.sharing import SharedCache
 from dnscache.resolver.validating import ReplyChecker, blames_the_data, is_bogus

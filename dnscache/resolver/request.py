@@ -32,6 +32,9 @@ from dnscache.wire.scan import rcode_of
 # Called exactly once for each packet, with None for silence.
 Respond = Callable[[bytes | None], None]
 
+# The way into the resolver. It takes a query, the way back, whether that is TCP, and the client's address.
+Handle = Callable[[bytes, Respond, bool, str | None], None]
+
 _ECHOED_FLAGS = OPCODE | RD | CD
 _DNSSEC_TYPES = (RRSIG, NSEC, NSEC3)
 

@@ -3,7 +3,7 @@
 import logging
 import socket
 
-from dnscache.networks import Networks
+from dnscache.net.networks import Networks
 
 log = logging.getLogger("dnscache")
 

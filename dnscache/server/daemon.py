@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import socket
+import time
 import traceback
 from contextlib import AsyncExitStack
 from functools import partial
@@ -15,9 +16,12 @@ from dnscache.background import Background
 from dnscache.config.settings import Settings
 from dnscache.control.service import ControlSocket
 from dnscache.errors import UserError
-from dnscache.networks import PRIVATE, Networks
+from dnscache.hits.ready import ReadyReplies
+from dnscache.net.endpoint import format_address
+from dnscache.net.networks import PRIVATE, Networks
 from dnscache.privileges import find_user
 from dnscache.resolver.dispatcher import Dispatcher
+from dnscache.resolver.request import Handle
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
 from dnscache.server.history import History
@@ -28,7 +32,6 @@ from dnscache.server.udp import UdpServer
 from dnscache.server.wiring import Wiring
 from dnscache.stats import Stats
 from dnscache.store.leveldb.store import LevelStore
-from dnscache.transport.endpoint import format_address
 
 if TYPE_CHECKING:
     from dnscache.formats.events.writer import EventWriter
@@ -78,10 +81,12 @@ class _Daemon:
         events_file = self._events.descriptor if self._events else None
         store = await cleanup.enter_async_context(open_store(settings, stop, events_file))
         shared = wiring.new_shared_store(store) if wiring.new_shared_store else None
-        dispatcher = wiring.make_dispatcher(store, store.touch, store.is_behind, shared=shared)
-        admin = LiveAdmin(store, dispatcher, wiring.upstreams.servers.values(), wiring.hit_loop.name, shared)
+        cache = wiring.make_cache(store, store.touch)
+        dispatcher = wiring.make_dispatcher(cache, store.is_behind, shared=shared)
+        servers = wiring.upstreams.servers.values()
+        admin = LiveAdmin(store, cache, dispatcher, stats, servers, wiring.hit_loop.name, shared)
         cleanup.push_async_callback(admin.close)
-        cleanup.callback(dispatcher.cache.record_uses)
+        cleanup.callback(cache.record_uses)
         cleanup.callback(dispatcher.close)
         tasks = Background()
         cleanup.push_async_callback(tasks.stop)
@@ -89,7 +94,7 @@ class _Daemon:
         if settings.delete:
             await admin.flush(list(settings.delete))
 
-        listeners = await self._listen(listening, dispatcher, wiring)
+        listeners = await self._listen(listening, dispatcher.handle, cache.ready, stats, wiring)
         await self._start_control(admin, store)
         if metrics_socket and wiring.serve_metrics:
             history = History(stats, wiring.router.default)
@@ -102,7 +107,7 @@ class _Daemon:
             tasks.keep_running(partial(shared.run, admin.flush_here))
             await shared.first_attempt()
         tasks.keep_running(lambda: self._reload_on(reload, wiring, dispatcher))
-        tasks.keep_running(lambda: dispatcher.cache.ready.report_uses(dispatcher.cache.record_use))
+        tasks.keep_running(lambda: cache.ready.report_uses(cache.record_use))
         tasks.keep_running(systemd.feed_watchdog)
 
         _tune_garbage_collector()
@@ -113,15 +118,21 @@ class _Daemon:
         systemd.notify("STOPPING=1")
 
     async def _listen(
-        self, listening: list[socket.socket], dispatcher: Dispatcher, wiring: Wiring
+        self,
+        listening: list[socket.socket],
+        handle: Handle,
+        ready: ReadyReplies,
+        stats: Stats,
+        wiring: Wiring,
     ) -> list[TcpServer | UdpServer]:
         access = Access(Networks(self._settings.allow) if self._settings.allow else PRIVATE)
-        tcp = TcpServer(dispatcher, access)
+        tcp = TcpServer(handle, access)
         self._cleanup.callback(tcp.close)
         listeners: list[TcpServer | UdpServer] = [tcp]
         for own in listening:
             if own.type == socket.SOCK_DGRAM:
-                udp = UdpServer(own, dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels)
+                channels = wiring.upstreams.shared_channels
+                udp = UdpServer(own, handle, access, wiring.hit_loop, channels, ready, stats, time.time)
                 self._cleanup.callback(udp.close)
                 listeners.append(udp)
             elif not self._settings.no_tcp:

@@ -13,13 +13,15 @@ from typing import TYPE_CHECKING, Any
 import cbor2
 
 from dnscache.background import Background, wait_until_set
-from dnscache.cache.patterns import Patterns
+from dnscache.cache.cache import Cache
 from dnscache.control.admin import Admin
+from dnscache.control.patterns import Patterns
 from dnscache.control.removal import without_uncached
 from dnscache.errors import UserError
-from dnscache.networks import Network
+from dnscache.net.networks import Network
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.report import serving_report
+from dnscache.stats import Stats
 from dnscache.store import keys
 from dnscache.store.leveldb.store import LevelStore
 from dnscache.upstream.health import Server
@@ -41,18 +43,21 @@ class LiveAdmin(Admin):
     def __init__(
         self,
         store: LevelStore,
+        cache: Cache,
         dispatcher: Dispatcher,
+        stats: Stats,
         servers: Collection[Server],
         hit_loop: str,
         shared: "RedisStore | None",
         clock: Callable[[], float] = time.time,
     ) -> None:
-        super().__init__(store, dispatcher.cache, clock)
+        super().__init__(store, cache, clock)
         self._dispatcher = dispatcher
+        self._stats = stats
         self._servers = servers
         self._hit_loop = hit_loop
         self._shared = shared
-        self._configured = dispatcher.cache.policy
+        self._configured = cache.policy
         self._upkeep, self._flushes = Background(), Background()
         self._has_flush_failed = asyncio.Event()
 
@@ -63,7 +68,7 @@ class LiveAdmin(Admin):
             self._store.delete(keys.APPLIED_RULES)
         # A database of the original dnscache needs a survey. Wait for it only if it is short.
         await self._catch_up_for(_START_UP_SURVEY)
-        queries = self._dispatcher.stats.queries
+        queries = self._stats.queries
         self._upkeep.keep_running(partial(self._writer.keep_writing, lambda: sum(queries.values())))
         self._upkeep.keep_running(self._writer.keep_syncing)
         self._upkeep.keep_running(partial(self._keep_purging, forget_after))
@@ -81,7 +86,7 @@ class LiveAdmin(Admin):
         """The figures that `stats` and the metrics show."""
         return (
             super().report()
-            | serving_report(self._dispatcher, self._servers, self._hit_loop)
+            | serving_report(self._stats, self._dispatcher.count_lookups(), self._servers, self._hit_loop)
             | {
                 "max_entries": self._store.max_entries,
                 "evictions": self._writer.evictions,

@@ -12,7 +12,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from dnscache.networks import as_ip
+from dnscache.net.networks import as_ip
 from dnscache.server import status_page
 from dnscache.server.history import History
 from dnscache.stats import LATENCY_BOUNDS

@@ -4,19 +4,18 @@ import asyncio
 from collections.abc import Iterable
 from typing import Any
 
-from dnscache.resolver.dispatcher import Dispatcher
+from dnscache.stats import Stats
 from dnscache.upstream.health import Server
 
 
-def serving_report(dispatcher: Dispatcher, servers: Iterable[Server], hit_loop: str) -> dict[str, Any]:
+def serving_report(stats: Stats, lookups: int, servers: Iterable[Server], hit_loop: str) -> dict[str, Any]:
     """The counters, and the health of each upstream."""
-    stats = dispatcher.stats
     return {
         "running": True,
         "hit_loop": hit_loop,
         "queries": stats.queries,
         "shed": stats.shed,
-        "pending_lookups": len(dispatcher.pending),
+        "pending_lookups": lookups,
         "upstream_queries": stats.upstream_queries,
         "upstream_failures": stats.upstream_failures,
         "upstream_latency": {"counts": stats.latency_counts, "sum": stats.latency_sum},

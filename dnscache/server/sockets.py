@@ -6,8 +6,8 @@ import socket
 from collections.abc import Iterable, Sequence
 
 from dnscache.errors import UserError
-from dnscache.networks import as_ip
-from dnscache.transport.endpoint import Address, Endpoint, format_address
+from dnscache.net.endpoint import Address, Endpoint, format_address
+from dnscache.net.networks import as_ip
 
 _RECEIVE_BUFFER = 4 << 20  # Bursts wait here. The kernel caps it at net.core.rmem_max.
 _ANY_PORT_TRIES = 64

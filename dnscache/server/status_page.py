@@ -10,7 +10,7 @@ from typing import Any
 from dnscache import __version__
 from dnscache.errors import printable
 from dnscache.server.history import MINUTES, History
-from dnscache.units import format_age, format_latency
+from dnscache.text.units import format_age, format_latency
 
 # The bars of a minute are stacked in this order.
 _OUTCOMES = {

@@ -5,7 +5,7 @@ import resource
 import socket
 from typing import cast
 
-from dnscache.resolver.dispatcher import Dispatcher
+from dnscache.resolver.request import Handle
 from dnscache.server.access import Access
 from dnscache.transport.stream import frame
 
@@ -19,8 +19,8 @@ _ACCEPTS_PER_TURN = 4
 class TcpServer:
     """The TCP clients of all listening sockets."""
 
-    def __init__(self, dispatcher: Dispatcher, access: Access) -> None:
-        self.dispatcher = dispatcher
+    def __init__(self, handle: Handle, access: Access) -> None:
+        self.handle = handle
         self.access = access
         self.connections: dict[_Connection, None] = {}  # The longest idle comes first.
         self._servers: list[asyncio.Server] = []
@@ -139,7 +139,7 @@ class _Connection(asyncio.Protocol):
             packet = bytes(self._buffer[2:end])
             del self._buffer[:end]
             self.unanswered += 1
-            self._server.dispatcher.handle(packet, self._respond, over_tcp=True, client=self._host)
+            self._server.handle(packet, self._respond, True, self._host)
         if self._has_query():
             self._transport.pause_reading()
             if self._may_answer():

@@ -6,16 +6,19 @@ few, and under overload it is the backlog that chooses what to drop, not the ker
 
 import asyncio
 import socket
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from dnscache.background import report_fault
-from dnscache.hits.loop import IP_PKTINFO, HitLoop, Received
-from dnscache.hits.outbox import Outbox, holding
-from dnscache.resolver.dispatcher import Dispatcher
+from dnscache.hits.loop import HitLoop, Received
+from dnscache.hits.ready import ReadyReplies
+from dnscache.net.datagrams import IP_PKTINFO
+from dnscache.net.outbox import Outbox, holding
+from dnscache.resolver.request import Handle
 from dnscache.server.access import Access
 from dnscache.server.backlog import Backlog
+from dnscache.stats import Stats
 from dnscache.transport.udp import SharedSocketChannel, read_errors
 from dnscache.wire.scan import is_response
 
@@ -30,19 +33,25 @@ class UdpServer:
     def __init__(
         self,
         listening: socket.socket,
-        dispatcher: Dispatcher,
+        handle: Handle,
         access: Access,
         hit_loop: HitLoop,
         upstreams: Sequence[SharedSocketChannel],
+        ready: ReadyReplies,
+        stats: Stats,
+        clock: Callable[[], float],
     ) -> None:
         self._socket = listening
-        self._dispatcher = dispatcher
+        self._handle = handle
+        self._ready = ready
+        self._stats = stats
+        self._clock = clock
         self._access = access
         self._hit_loop = hit_loop.serve
         self._upstreams = upstreams
         self._outbox = Outbox(listening)
         self._outboxes = [self._outbox, *(upstream.outbox for upstream in upstreams)]
-        self._backlog = Backlog(dispatcher.stats)
+        self._backlog = Backlog(stats)
         self._is_flooded = False
         self._next_round: asyncio.Handle | None = None
         self._is_wildcard = listening.getsockname()[0] in ("0.0.0.0", "::")
@@ -56,7 +65,7 @@ class UdpServer:
 
     def drop_waiting(self) -> None:
         """Drop the queries that wait their turn."""
-        self._backlog = Backlog(self._dispatcher.stats)
+        self._backlog = Backlog(self._stats)
 
     def close(self) -> None:
         """Stop serving. The socket stays open, since it belongs to the caller."""
@@ -66,10 +75,9 @@ class UdpServer:
 
     def _on_readable(self) -> None:
         """Run the hit loop, and then see to the packets that it could not answer."""
-        dispatcher = self._dispatcher
-        ready, stats = dispatcher.cache.ready, dispatcher.stats
+        ready, stats = self._ready, self._stats
         fresh, stale, others = self._hit_loop(
-            self._socket, self._is_wildcard, ready.table, self._access.known, dispatcher.clock()
+            self._socket, self._is_wildcard, ready.table, self._access.known, self._clock()
         )
         stats.activity.set()
         if fresh or stale:
@@ -114,7 +122,7 @@ class UdpServer:
                     return
                 packet, sender, info = self._backlog.take()
                 try:
-                    self._dispatcher.handle(packet, partial(self._respond, sender, info), client=sender[0])
+                    self._handle(packet, partial(self._respond, sender, info), False, sender[0])
                 except Exception as error:
                     report_fault(error, "a packet was dropped")
         self._next_round = self._loop.call_soon(self._resolve_some)

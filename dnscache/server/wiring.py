@@ -7,21 +7,21 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from dnscache.cache.cache import Cache, memory_for
-from dnscache.cache.local import LocalData
 from dnscache.cache.policy import Policy
 from dnscache.config.settings import Settings
 from dnscache.errors import needs_extra
 from dnscache.hits import loop as hits
 from dnscache.hits.ready import ReadyReplies
+from dnscache.local.data import LocalData
+from dnscache.net.endpoint import Endpoint
 from dnscache.resolver.build import ResolverOptions, build_dispatcher
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.sharing import SharedStore
 from dnscache.server.sockets import refuse_loop
 from dnscache.stats import Stats
 from dnscache.store.protocol import Store
-from dnscache.textfile import read_text
+from dnscache.text.files import read_text
 from dnscache.transport.channel import Observer
-from dnscache.transport.endpoint import Endpoint
 from dnscache.upstream.router import Router
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 
@@ -72,23 +72,26 @@ class Wiring:
         """Read the hosts and zone files, if there are any. This may run in a thread."""
         if not (self._settings.hosts or self._settings.zone):
             return None
-        from dnscache.formats.local_files import load_local_data
+        from dnscache.local.files import load_local_data
 
         return load_local_data(self._settings.hosts, self._settings.zone)
 
+    def make_cache(self, store: Store, on_use: Callable[[bytes], None]) -> Cache:
+        """The cache over this store. `on_use` is told the key of each record that clients use."""
+        settings = self._settings
+        ready = ReadyReplies(self.hit_loop.new_table, settings.memory)
+        policy = _policy_of(settings, self._fingerprint)
+        return Cache(store, policy, memory_for(settings.max_entries), ready, on_use)
+
     def make_dispatcher(
         self,
-        store: Store,
-        on_use: Callable[[bytes], None],
+        cache: Cache,
         is_disk_behind: Callable[[], bool],
         clock: Callable[[], float] = time.time,
         shared: SharedStore | None = None,
     ) -> Dispatcher:
-        """The resolver over this store. `on_use` is told the key of each record that clients use."""
+        """The resolver over this cache."""
         settings = self._settings
-        ready = ReadyReplies(self.hit_loop.new_table, settings.memory)
-        policy = _policy_of(settings, self._fingerprint)
-        cache = Cache(store, policy, memory_for(settings.max_entries), ready, on_use)
         options = ResolverOptions(
             timeout=settings.timeout,
             wait_duplicates=settings.wait_duplicates,

@@ -8,7 +8,7 @@ import os
 from dataclasses import replace
 from random import SystemRandom
 
-from dnscache.transport.proxy import MAX_CREDENTIAL_SIZE, Proxy
+from dnscache.net.proxy import MAX_CREDENTIAL_SIZE, Proxy
 
 
 class Circuits:

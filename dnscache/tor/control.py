@@ -14,9 +14,8 @@ from ipaddress import ip_network
 from typing import NoReturn
 
 from dnscache.errors import printable
-from dnscache.networks import Network
-from dnscache.tor.rules import VIRTUAL_RANGES
-from dnscache.transport.endpoint import Address, format_address
+from dnscache.net.endpoint import Address, format_address
+from dnscache.net.networks import VIRTUAL_RANGES, Network
 
 log = logging.getLogger("dnscache")
 

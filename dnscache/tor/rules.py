@@ -3,9 +3,6 @@
 from dnscache.wire.codes import AAAA, IN, PTR, SOA, A
 from dnscache.wire.message import Message, Question
 
-# AutomapHostsOnResolve hands out addresses from these ranges. A mapping dies with Tor, so none is stored.
-VIRTUAL_RANGES = ("127.192.0.0/10", "fe80::/10")
-
 _USUAL_PORT = ":9053"
 
 AUTOMAP_HINT = (

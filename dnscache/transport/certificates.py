@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from dnscache.errors import UserError
-from dnscache.textfile import read_text
+from dnscache.text.files import read_text
 
 _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----", re.ASCII)
 

@@ -7,7 +7,7 @@ import ssl
 from typing import Protocol
 
 from dnscache.errors import printable
-from dnscache.transport.endpoint import Address, Endpoint
+from dnscache.net.endpoint import Address, Endpoint
 from dnscache.wire.scan import is_reply_to
 
 # A released query is listened for this much longer, so that its reply can be timed and duplicates seen.

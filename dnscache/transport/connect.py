@@ -4,12 +4,12 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from dnscache.errors import UserError, needs_extra
+from dnscache.net.endpoint import Address, Endpoint
+from dnscache.net.proxy import Proxy
 from dnscache.transport.certificates import load_ca_certificates, tls_context
 from dnscache.transport.channel import Observer, TransportChannel
 from dnscache.transport.connection import PROXY_TIMEOUTS, Connection, Timeouts
 from dnscache.transport.dial import Dialer, Resolve
-from dnscache.transport.endpoint import Address, Endpoint
-from dnscache.transport.proxy import Proxy
 from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.stream import SocketConnection, StreamConnection
 

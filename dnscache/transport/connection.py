@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 from collections import OrderedDict
 from dataclasses import dataclass
 
+from dnscache.net.endpoint import Address, Endpoint
 from dnscache.transport.channel import Observer
-from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.wire.scan import is_reply_to
 
 _REMEMBERED_QUERIES = 256  # So that the observer learns which query a duplicate answers.

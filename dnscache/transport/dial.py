@@ -6,11 +6,11 @@ import socket
 from collections.abc import Awaitable, Callable
 
 from dnscache.errors import UserError, needs_extra
-from dnscache.networks import as_ip
+from dnscache.net.endpoint import Address, Endpoint
+from dnscache.net.networks import as_ip
+from dnscache.net.proxy import Proxy
 from dnscache.transport.channel import describe, means_unreachable
 from dnscache.transport.connection import Connection
-from dnscache.transport.endpoint import Address, Endpoint
-from dnscache.transport.proxy import Proxy
 
 # Gives a host's addresses. The flag says that those it gave last have not worked so far.
 Resolve = Callable[[str, bool], Awaitable[list[str]]]

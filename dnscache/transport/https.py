@@ -14,9 +14,9 @@ from h2.exceptions import FrameTooLargeError, H2Error, NoAvailableStreamIDError
 from h2.settings import SettingCodes, Settings
 
 from dnscache.errors import printable
+from dnscache.net.endpoint import Endpoint, format_address
 from dnscache.transport.channel import Observer
 from dnscache.transport.connection import QueryLostError, RejectedError, Timeouts
-from dnscache.transport.endpoint import Endpoint, format_address
 from dnscache.transport.stream import SocketConnection
 from dnscache.wire.build import pack
 from dnscache.wire.codes import MAX_MESSAGE_SIZE

@@ -16,10 +16,10 @@ from aioquic.quic.connection import QuicConnection
 from cryptography import x509
 
 from dnscache.errors import UserError, printable
+from dnscache.net.endpoint import Address, Endpoint
 from dnscache.transport.channel import Observer, describe
 from dnscache.transport.connection import Connection, Timeouts
 from dnscache.transport.dial import connect_socket
-from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.transport.stream import frame, take_frames
 from dnscache.wire.codes import MAX_MESSAGE_SIZE
 

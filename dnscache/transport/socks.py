@@ -7,9 +7,9 @@ import socket
 from python_socks import ProxyError, ProxyTimeoutError, ProxyType
 from python_socks.async_.asyncio import Proxy as SocksClient
 
+from dnscache.net.endpoint import Address
+from dnscache.net.proxy import Proxy
 from dnscache.transport.channel import describe
-from dnscache.transport.endpoint import Address
-from dnscache.transport.proxy import Proxy
 
 log = logging.getLogger("dnscache")
 

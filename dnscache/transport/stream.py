@@ -6,10 +6,10 @@ import socket
 import ssl
 from typing import Self, cast
 
+from dnscache.net.endpoint import Address, Endpoint
 from dnscache.transport.channel import Observer, describe
 from dnscache.transport.connection import Connection, Timeouts
 from dnscache.transport.dial import Dialer
-from dnscache.transport.endpoint import Address, Endpoint
 
 MAX_PIPELINED = 1024
 _PAUSE_AT, _GIVE_UP_AT = 1 << 16, 1 << 20  # Bytes that the peer has not taken.

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from dnscache.hits.outbox import Outbox
+from dnscache.net.endpoint import Address, Endpoint
+from dnscache.net.outbox import Outbox
 from dnscache.stats import Stats
 from dnscache.transport.channel import LATEST_REPLY, LISTEN_AFTER_RELEASE, Listener, Observer
-from dnscache.transport.endpoint import Address, Endpoint
 from dnscache.wire.codes import HEADER_SIZE, MAX_MESSAGE_SIZE
 from dnscache.wire.scan import WireError, is_reply_to, parse
 

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from functools import partial
 
 from dnscache.errors import UserError
-from dnscache.networks import PRIVATE, as_ip
+from dnscache.net.endpoint import Address, Endpoint
+from dnscache.net.networks import PRIVATE, as_ip
+from dnscache.net.proxy import Proxy
 from dnscache.stats import Stats
 from dnscache.tor.circuits import Circuits
 from dnscache.transport.channel import Channel, Observer
 from dnscache.transport.connect import ConnectionChannel, Connector
-from dnscache.transport.endpoint import Address, Endpoint
-from dnscache.transport.proxy import Proxy
 from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.udp import RandomPortChannel, SharedSocketChannel, SocketBudget
 from dnscache.upstream.bootstrap import Bootstrap

@@ -5,9 +5,9 @@ from base64 import b64decode
 import dns.message
 import pytest
 
-from dnscache import textfile
 from dnscache.errors import UserError
 from dnscache.formats import spool
+from dnscache.text import files as textfile
 from dnscache.wire.codes import MX
 from dnscache.wire.message import Question
 from tests.support.importing import Imported

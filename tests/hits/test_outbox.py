@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from dnscache.hits.outbox import Outbox, holding
+from dnscache.net.outbox import Outbox, holding
 
 pytestmark = pytest.mark.once
 

@@ -5,17 +5,16 @@ import contextlib
 import errno
 import select
 import socket
-from types import SimpleNamespace
 
 import pytest
 
 from dnscache.hits.ready import ReadyReplies
-from dnscache.networks import PRIVATE
+from dnscache.net.endpoint import Endpoint
+from dnscache.net.networks import PRIVATE
 from dnscache.server.access import Access
 from dnscache.server.backlog import Backlog
 from dnscache.server.udp import UdpServer
 from dnscache.stats import Stats
-from dnscache.transport.endpoint import Endpoint
 from dnscache.transport.udp import RandomPortChannel, SharedSocketChannel, SocketBudget
 from tests.hits.test_ready import packet_for, question_of
 
@@ -62,11 +61,12 @@ class Network(contextlib.ExitStack):
         self.channel = SharedSocketChannel(server, stats, None, self.listening)
         access = Access(PRIVATE)
         access.admits(host)
-        cache = SimpleNamespace(ready=ready)
-        dispatcher = SimpleNamespace(cache=cache, stats=stats, clock=lambda: 1, handle=self._handle)
-        self.callback(UdpServer(self.listening, dispatcher, access, hit_loop, [self.channel]).close)
+        server = UdpServer(
+            self.listening, self._handle, access, hit_loop, [self.channel], ready, stats, lambda: 1
+        )
+        self.callback(server.close)
 
-    def _handle(self, packet, respond, **_):
+    def _handle(self, packet, respond, *_):
         self.handled.append(packet)
         respond(reply_to(packet))
 

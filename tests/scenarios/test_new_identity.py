@@ -3,9 +3,6 @@
 import contextlib
 import socket
 
-from dnscache.networks import PRIVATE
-from dnscache.server.access import Access
-from dnscache.server.udp import UdpServer
 from tests.support.upstream import address, by_type, in_turn, says, silence
 from tests.support.world import World, query
 
@@ -24,7 +21,7 @@ def test_a_search_for_keys_does_not_go_on_to_the_next_server():
 
 def test_udp_queries_that_wait_their_turn_are_dropped():
     async def burst(own, client):
-        server = UdpServer(own, world.dispatcher, Access(PRIVATE), world.wiring.hit_loop, ())
+        server = world.serve_udp(own, ())
         for number in range(30):
             client.sendto(query(f"old{number}.example.com").to_wire(), own.getsockname())
         server._on_readable()

@@ -4,7 +4,7 @@ import socket
 
 import pytest
 
-from dnscache.cache import listing
+from dnscache.formats import listing
 from tests.support.upstream import SOA, address, by_type, in_turn, says, silence
 
 IP, IP6 = "198.51.100.1", "2001:db8::1"

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from dnscache.errors import UserError
+from dnscache.net.endpoint import parse_endpoint
 from dnscache.server.sockets import bind_both, refuse_loop
-from dnscache.transport.endpoint import parse_endpoint
 from tests.support.tools import need_tool
 
 

@@ -65,8 +65,8 @@ async def running(path, policy=None, forget_after=None, clock=time.time):
     """The store and its LiveAdmin, with their background tasks."""
     async with only_opened(path) as store:
         cache = Cache(store, policy or Policy())
-        dispatcher = SimpleNamespace(cache=cache, stats=Stats(), forget=lambda matches: None)
-        admin = LiveAdmin(store, dispatcher, (), "python", None, clock)
+        dispatcher = SimpleNamespace(forget=lambda matches: None)
+        admin = LiveAdmin(store, cache, dispatcher, Stats(), (), "python", None, clock)
         admin.report = dict
         await admin.start(forget_after)
         try:

@@ -22,9 +22,9 @@ from pathlib import Path
 
 import cbor2
 
-from dnscache.cache.imported import ImportedEntry
 from dnscache.cache.policy import Policy
 from dnscache.errors import UserError
+from dnscache.formats.imported import ImportedEntry
 from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.store.leveldb import writer

@@ -11,7 +11,7 @@ import time
 import cbor2
 import pytest
 
-from dnscache.cache.patterns import Patterns
+from dnscache.control.patterns import Patterns
 from dnscache.errors import UserError
 from dnscache.store import redis, redis_client
 from dnscache.store.redis import RedisStore

@@ -16,9 +16,9 @@ from h2.connection import H2Connection
 from h2.settings import Settings
 from hyperframe.frame import GoAwayFrame
 
+from dnscache.net.endpoint import parse_endpoint
 from dnscache.transport.connect import Connector
 from dnscache.transport.connection import Timeouts
-from dnscache.transport.endpoint import parse_endpoint
 from tests.support.certificates import Authority, server_context
 
 ENCRYPTED = ("tls", "https", "quic")

@@ -3,10 +3,10 @@
 import io
 from collections import Counter
 
-from dnscache.cache import imported, listing
 from dnscache.cache.cache import Cache
 from dnscache.cache.policy import Policy
 from dnscache.errors import UserError
+from dnscache.formats import imported, listing
 from dnscache.formats.importing import read_entries
 from dnscache.formats.packet_cache.writer import Export
 from dnscache.formats.records import data_to_text

@@ -12,7 +12,7 @@ import dns.rcode
 
 from dnscache.cli.serve import make_parser
 from dnscache.config import sources
-from dnscache.networks import PRIVATE
+from dnscache.net.networks import PRIVATE
 from dnscache.server.access import Access
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
@@ -163,20 +163,20 @@ class World:
         stop_loop(self.loop)
         assert not self.faults
 
+    def serve_udp(self, own, channels):
+        handle, hit_loop, ready = self.dispatcher.handle, self.wiring.hit_loop, self.cache.ready
+        return UdpServer(own, handle, Access(PRIVATE), hit_loop, channels, ready, self.stats, self.now)
+
     async def _start(self, settings):
         await self._stop()
         udp, tcp = bind_udp_and_tcp()
         self.address = udp.getsockname()
         self.stats = Stats()
         self.wiring = wiring = Wiring(settings, self.stats, [udp, tcp], None)
-        self.dispatcher = wiring.make_dispatcher(
-            self.store, lambda key: None, lambda: self.is_disk_behind, self.now
-        )
-        access = Access(PRIVATE)
-        udp_server = UdpServer(
-            udp, self.dispatcher, access, wiring.hit_loop, wiring.upstreams.shared_channels
-        )
-        tcp_server = TcpServer(self.dispatcher, access)
+        self.cache = cache = wiring.make_cache(self.store, lambda key: None)
+        self.dispatcher = wiring.make_dispatcher(cache, lambda: self.is_disk_behind, self.now)
+        udp_server = self.serve_udp(udp, wiring.upstreams.shared_channels)
+        tcp_server = TcpServer(self.dispatcher.handle, Access(PRIVATE))
         await tcp_server.serve(tcp)
         self._closers = [
             udp_server.close,

@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import pytest
 
 from dnscache.errors import UserError
+from dnscache.net.endpoint import parse_endpoint
+from dnscache.net.proxy import Proxy
 from dnscache.transport import dial, reconnect
 from dnscache.transport.connect import Connector
 from dnscache.transport.connection import Timeouts
 from dnscache.transport.dial import Dialer
-from dnscache.transport.endpoint import parse_endpoint
-from dnscache.transport.proxy import Proxy
 from tests.support.encrypted_servers import (
     SCHEMES,
     bench_for,

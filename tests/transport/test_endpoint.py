@@ -2,7 +2,7 @@ import traceback
 
 import pytest
 
-from dnscache.transport.endpoint import parse_address, parse_endpoint, parse_endpoints
+from dnscache.net.endpoint import parse_address, parse_endpoint, parse_endpoints
 
 
 @pytest.mark.parametrize(

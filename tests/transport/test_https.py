@@ -9,8 +9,8 @@ import pytest
 from h2.errors import ErrorCodes
 from h2.settings import SettingCodes
 
+from dnscache.net.endpoint import parse_endpoint
 from dnscache.transport import reconnect
-from dnscache.transport.endpoint import parse_endpoint
 from tests.support.encrypted_servers import Request, bench_for, make_query, make_reply, start_asking, until
 
 REPLY = make_reply(make_query())

@@ -3,10 +3,10 @@ import traceback
 import pytest
 
 from dnscache.errors import UserError
+from dnscache.net.endpoint import parse_endpoint
+from dnscache.net.proxy import Proxy, parse_proxy
 from dnscache.tor.circuits import Circuits
 from dnscache.transport.connect import Connector
-from dnscache.transport.endpoint import parse_endpoint
-from dnscache.transport.proxy import Proxy, parse_proxy
 from tests.support.encrypted_servers import bench_for, make_query, make_reply
 from tests.support.socks import SocksServer
 

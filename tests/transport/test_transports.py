@@ -12,10 +12,10 @@ import dns.update
 import pytest
 
 from dnscache.errors import UserError
+from dnscache.net.endpoint import parse_endpoint
+from dnscache.net.proxy import Proxy
 from dnscache.transport import reconnect
 from dnscache.transport.connect import ConnectionChannel, Connector
-from dnscache.transport.endpoint import parse_endpoint
-from dnscache.transport.proxy import Proxy
 from tests.support.certificates import Authority
 from tests.support.encrypted_servers import (
     ADDRESS,
@@ -412,8 +412,8 @@ async def test_what_cannot_be_a_message_is_not_sent(size, tmp_path):
 
 FRESH_PROCESS = """
 import asyncio, sys
-from dnscache.transport.endpoint import parse_endpoint
-from dnscache.transport.proxy import Proxy
+from dnscache.net.endpoint import parse_endpoint
+from dnscache.net.proxy import Proxy
 from dnscache.transport.connect import Connector
 
 url, ca_file, port, query = sys.argv[1:]

@@ -7,8 +7,8 @@ from datetime import datetime
 from typing import Any
 
 from dnscache.cache.extract import extract
-from dnscache.cache.imported import ImportedEntry
 from dnscache.cache.policy import can_cache
+from dnscache.formats.imported import ImportedEntry
 from dnscache.formats.packet_cache.entry import Warn, decode_base64
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry

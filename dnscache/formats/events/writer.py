@@ -12,8 +12,8 @@ from base64 import b64encode
 from datetime import UTC, datetime
 
 from dnscache.errors import UserError
+from dnscache.net.endpoint import Address, Endpoint, format_address
 from dnscache.stats import Stats
-from dnscache.transport.endpoint import Address, Endpoint, format_address
 
 log = logging.getLogger("dnscache")
 

@@ -9,8 +9,8 @@ from ipaddress import ip_address, ip_interface
 from typing import Any
 
 from dnscache.cache.extract import extract
-from dnscache.cache.imported import ImportedEntry, OriginalEntry
 from dnscache.cache.policy import can_cache
+from dnscache.formats.imported import ImportedEntry, OriginalEntry
 from dnscache.formats.packet_cache.layout import FIELDS, Fields, compact, fields_of
 from dnscache.store import keys
 from dnscache.store.entry import Entry

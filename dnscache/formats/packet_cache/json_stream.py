@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from dnscache.errors import UserError
-from dnscache.textfile import NOT_TEXT, UNDECODED
+from dnscache.text.files import NOT_TEXT, UNDECODED
 
 _MAX_VALUE_SIZE = 8 << 20
 _MAX_BRACKETS = 400_000  # Each costs far more memory than the few characters that it takes.

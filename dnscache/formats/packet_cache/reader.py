@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from dnscache.cache.imported import ImportedEntry
 from dnscache.errors import UserError
+from dnscache.formats.imported import ImportedEntry
 from dnscache.formats.packet_cache.entry import EntryError, Warn, normalize, to_imported
 from dnscache.formats.packet_cache.json_stream import JsonStream
 from dnscache.formats.packet_cache.layout import FORMAT, VERSIONS, Checksum, compact

@@ -9,8 +9,8 @@ import tempfile
 from collections.abc import Callable, Iterator
 from typing import BinaryIO
 
-from dnscache.cache import listing
 from dnscache.cache.policy import Policy
+from dnscache.formats import listing
 from dnscache.formats.packet_cache.layout import FORMAT, Checksum, Fields, as_go_would, compact, fields_of
 from dnscache.formats.spool import Spool
 

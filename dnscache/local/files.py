@@ -5,10 +5,10 @@ import os
 import re
 from collections.abc import Sequence
 
-from dnscache.cache.local import LocalData, LocalDataBuilder
 from dnscache.errors import UserError, printable
 from dnscache.formats import guess
-from dnscache.formats.hosts import read_hosts
+from dnscache.local.data import LocalData, LocalDataBuilder
+from dnscache.local.hosts import read_hosts
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, CNAME, NS, SOA, A, type_name
 from dnscache.wire.message import Record

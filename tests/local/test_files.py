@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from dnscache.errors import UserError
-from dnscache.formats.local_files import load_local_data
+from dnscache.local.files import load_local_data
 from dnscache.wire.codes import IN, NOERROR, NXDOMAIN, PTR, A
 from dnscache.wire.message import Question
 from dnscache.wire.names import from_text
@@ -127,7 +127,7 @@ def test_empty_files_hold_nothing(write):
 @pytest.mark.parametrize(("files", "libraries"), [("[hosts], []", "[]"), ("[], [zone]", "['dns']")])
 def test_only_zones_import_dnspython(write, files, libraries):
     script = (
-        "import sys; from dnscache.formats.local_files import load_local_data; hosts, zone = sys.argv[1:];"
+        "import sys; from dnscache.local.files import load_local_data; hosts, zone = sys.argv[1:];"
         f"load_local_data({files}); print(sorted({{'dns', 'dnslib'}} & set(sys.modules)))"
     )
     command = [sys.executable, "-c", script, write("hosts", "192.0.2.1 a"), write("zone", "a TXT x")]

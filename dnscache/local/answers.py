@@ -2,7 +2,8 @@
 
 from collections.abc import Collection
 
-from dnscache.cache.local import DEFAULT_TTL, LocalAnswer, LocalData
+from dnscache.local.data import LocalAnswer, LocalData
+from dnscache.text.units import DEFAULT_TTL
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, ANY, ANY_CLASS, IN, NOERROR, NXDOMAIN, A
 from dnscache.wire.message import Question, Record

@@ -4,8 +4,7 @@ import re
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv6Address
 
-from dnscache.networks import as_ip
-from dnscache.passwords import quoted_address
+from dnscache.net.networks import as_ip
 from dnscache.wire import names
 
 Address = tuple[str, int]
@@ -44,6 +43,18 @@ def format_address(address: Address) -> str:
     """`127.0.0.1:53` or `[::1]:53`."""
     host, port = address[:2]
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def quoted_address(text: str) -> str:
+    """Quote a server's address for an error message, without anything that could be a password."""
+    scheme = match[0] if (match := re.match(r"\w+://", text)) else ""
+    rest = text.removeprefix(scheme)
+    if "@" in rest:
+        rest = "***@" + rest.rpartition("@")[2]
+    elif not rest.startswith("[") and as_ip(rest) is None:
+        # If the @ and the host were left out, a password stands where the port should.
+        rest = re.sub(r":(?![0-9]{1,5}([/#]|$)).+", ":***", rest, flags=re.DOTALL)
+    return repr(scheme + rest)
 
 
 def parse_address(text: str, default_port: int = 53) -> Address:

@@ -1,7 +1,7 @@
 import pytest
 
-from dnscache.cache.local import LocalDataBuilder
 from dnscache.formats.records import data_from_text, record_to_text
+from dnscache.local.data import LocalDataBuilder
 from dnscache.wire.codes import parse_class, parse_type, rcode_name
 from dnscache.wire.message import Question
 from dnscache.wire.names import from_text, to_text

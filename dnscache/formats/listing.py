@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 
 from dnscache.cache import messages
 from dnscache.cache.extract import group
-from dnscache.cache.imported import OriginalEntry
 from dnscache.cache.policy import Policy
+from dnscache.formats.imported import OriginalEntry
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry
 from dnscache.wire.message import Question, Record

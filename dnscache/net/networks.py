@@ -5,6 +5,9 @@ from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network, ip_add
 
 Network = IPv4Network | IPv6Network
 
+# Tor makes up addresses in these ranges for .onion names. A mapping dies with Tor, so none is stored.
+VIRTUAL_RANGES = ("127.192.0.0/10", "fe80::/10")
+
 _MAPPED_IPV4 = bytes(10) + b"\xff\xff"
 
 

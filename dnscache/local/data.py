@@ -7,12 +7,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dnscache.cache.extract import MAX_ALIASES
+from dnscache.text.units import DEFAULT_TTL
 from dnscache.wire import codes
 from dnscache.wire.codes import ANY, CNAME, DNAME, IN, NOERROR, NSEC, NXDOMAIN, RRSIG, SERVFAIL, SOA
 from dnscache.wire.message import Question, Record
 from dnscache.wire.names import MAX_NAME_SIZE, WILDCARD, longest_suffix, suffixes, to_text
 
-DEFAULT_TTL = 60  # Short, so that clients soon see a reloaded file.
 _RECORD_OVERHEAD = 12
 _MAX_NODE_SIZE = codes.MAX_MESSAGE_SIZE - 1024  # Leaves room for the header, the question and EDNS.
 

@@ -5,10 +5,11 @@ import re
 from functools import lru_cache
 from socket import AF_INET, AF_INET6, inet_pton
 
-from dnscache.cache.local import DEFAULT_TTL, LocalDataBuilder, Rule
 from dnscache.errors import UserError, printable, quoted
 from dnscache.formats import guess
-from dnscache.textfile import TextFile
+from dnscache.local.data import LocalDataBuilder, Rule
+from dnscache.text.files import TextFile
+from dnscache.text.units import DEFAULT_TTL
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, IN, PTR, A
 from dnscache.wire.names import WILDCARD

@@ -4,8 +4,8 @@ import ipaddress
 import pytest
 
 from dnscache.errors import UserError
-from dnscache.formats.local_files import load_local_data
 from dnscache.formats.records import data_to_text
+from dnscache.local.files import load_local_data
 from dnscache.wire.codes import AAAA, IN, PTR, A
 from dnscache.wire.message import Question
 from dnscache.wire.names import from_text

@@ -4,6 +4,8 @@ import re
 
 from dnscache.errors import quoted
 
+DEFAULT_TTL = 60  # For local data that gives none. It is short, so that clients soon see a reloaded file.
+
 _SECONDS = {"w": 604800, "d": 86400, "h": 3600, "m": 60, "s": 1, "ms": 0.001}
 _BYTES = {"g": 1 << 30, "m": 1 << 20, "k": 1 << 10, "": 1}
 _NUMBER = r"([0-9]{1,20}(?:\.[0-9]{1,30})?|\.[0-9]{1,30})"

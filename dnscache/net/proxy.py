@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from urllib.parse import unquote
 
-from dnscache.transport.endpoint import Address, format_address, parse_endpoint, split_host_port
+from dnscache.net.endpoint import Address, format_address, parse_endpoint, split_host_port
 
 _FORM = "write it like socks5://127.0.0.1:9050 or socks5://USER:PASSWORD@HOST:PORT"
 MAX_CREDENTIAL_SIZE = 255  # RFC 1929 counts it in one byte.

@@ -1,7 +1,7 @@
 """Keep passwords out of error messages, even if they were typed in the wrong place or the wrong form.
 
-Each function works with what its caller knows: the parser of an address has the one text, the reader
-of a setting has a finished message and the value, and a command has only its arguments and variables.
+Each function works with what its caller knows: the reader of a setting has a finished message and the
+value, and a command has only its arguments and variables.
 """
 
 import os
@@ -9,7 +9,6 @@ import re
 import sys
 
 from dnscache.errors import printable
-from dnscache.networks import as_ip
 
 # A login, a password parameter, or something other than a port after the colon that follows a word.
 _MAY_HOLD_PASSWORD = re.compile(
@@ -17,18 +16,6 @@ _MAY_HOLD_PASSWORD = re.compile(
 )
 # In socks5://user:password@host, this finds "user:", "password" and "@h".
 _LOGIN = re.compile(r"(?<![^/=,])([^/:=@,]*:)(?!//)(.+)(@.?)", re.DOTALL)
-
-
-def quoted_address(text: str) -> str:
-    """Quote a server's address for an error message, without anything that could be a password."""
-    scheme = match[0] if (match := re.match(r"\w+://", text)) else ""
-    rest = text.removeprefix(scheme)
-    if "@" in rest:
-        rest = "***@" + rest.rpartition("@")[2]
-    elif not rest.startswith("[") and as_ip(rest) is None:
-        # If the @ and the host were left out, a password stands where the port should.
-        rest = re.sub(r":(?![0-9]{1,5}([/#]|$)).+", ":***", rest, flags=re.DOTALL)
-    return repr(scheme + rest)
 
 
 def without_password(message: str, typed: str) -> str:

@@ -9,7 +9,7 @@ import socket
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from dnscache.hits.loop import send
+from dnscache.net.datagrams import send
 
 _MAX_HELD = 32  # So that the first reply of a long round does not wait for the last.
 
@@ -27,7 +27,7 @@ class Outbox:
     def send(
         self, packet: bytes, receiver: Any, info: bytes | None = None, on_error: OnError | None = None
     ) -> None:
-        """Send a datagram as `loop.send` does. If that fails, `on_error` is called with the error."""
+        """Send a datagram as `datagrams.send` does. If that fails, `on_error` is called with the error."""
         self._held.append((packet, receiver, info, on_error))
         if not self.is_holding or len(self._held) >= _MAX_HELD:
             self.flush()

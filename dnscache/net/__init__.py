@@ -1,0 +1,1 @@
+"""Addresses, networks, endpoints and datagrams. There is no DNS policy here."""

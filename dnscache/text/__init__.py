@@ -1,0 +1,1 @@
+"""Text that people write and read: files, durations and sizes, and hidden passwords."""
