@@ -3,7 +3,7 @@
 import sys
 import time
 
-from bench import chart, files, footprint, hits, lab, large, overload, programs, weather
+from bench import chart, files, footprint, hits, lab, large, overload, programs, releases, weather
 
 PARTS = {
     "programs": programs,
@@ -17,6 +17,8 @@ PARTS = {
 
 if not set(sys.argv[1:]) <= set(PARTS):
     sys.exit(f"{__doc__}\nThe parts are {', '.join(PARTS)}.")
+for version in releases.COMMITS:
+    releases.command(version)
 lab.isolate("bench")
 for name in sys.argv[1:] or PARTS:
     started = time.monotonic()
