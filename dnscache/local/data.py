@@ -16,11 +16,10 @@ from dnscache.wire.names import MAX_NAME_SIZE, WILDCARD, longest_suffix, suffixe
 _RECORD_OVERHEAD = 12
 _MAX_NODE_SIZE = codes.MAX_MESSAGE_SIZE - 1024  # Leaves room for the header, the question and EDNS.
 
-# The type, TTL and data of each record of a name. The name is left out so that names can share a node.
-_NodeRecord = tuple[int, int, bytes]
+# The type, TTL, data and file of each record of a name. The name is left out so that names can share a node.
+_NodeRecord = tuple[int, int, bytes, str]
 _Node = tuple[_NodeRecord, ...]
-_BLOCKED: _Node = ((codes.A, DEFAULT_TTL, bytes(4)),)
-_NO_ADDRESS = {*_BLOCKED, (codes.AAAA, DEFAULT_TTL, bytes(16))}
+_NO_ADDRESS = {(codes.A, DEFAULT_TTL, bytes(4)), (codes.AAAA, DEFAULT_TTL, bytes(16))}
 
 
 class Rule(IntEnum):
@@ -33,25 +32,31 @@ class Rule(IntEnum):
     IMPORTANT_ALLOW = 4
 
 
+_Verdict = tuple[Rule, str]  # With the file that gave the rule.
+_NO_VERDICT: _Verdict = (Rule.NONE, "")
+
+
 class BlockRules:
     """The lines of block lists that give no address."""
 
     def __init__(self) -> None:
-        self._names: dict[bytes, Rule] = {}
-        self._subtrees: dict[bytes, Rule] = {}
+        self._names: dict[bytes, _Verdict] = {}
+        self._subtrees: dict[bytes, _Verdict] = {}
+        self._shared: dict[_Verdict, _Verdict] = {}
 
     def __len__(self) -> int:
         return len(self._names) + len(self._subtrees)
 
-    def add(self, name: bytes, rule: Rule, covers_subtree: bool) -> None:
+    def add(self, name: bytes, rule: Rule, covers_subtree: bool, path: str) -> None:
         """Add a rule for one name, or for a name and all below it."""
         rules, name = self._subtrees if covers_subtree else self._names, name.lower()
-        rules[name] = max(rule, rules.get(name, rule))
+        if rule > rules.get(name, _NO_VERDICT)[0]:
+            rules[name] = self._shared.setdefault((rule, path), (rule, path))
 
-    def rule_for(self, name: bytes) -> Rule:
-        """Return the rule that decides about a lower-case name."""
-        above = (self._subtrees.get(suffix, Rule.NONE) for suffix in suffixes(name))
-        return max(self._names.get(name, Rule.NONE), *above)
+    def rule_for(self, name: bytes) -> _Verdict:
+        """Return the rule that decides about a lower-case name, and its file."""
+        above = (self._subtrees.get(suffix, _NO_VERDICT) for suffix in suffixes(name))
+        return max(self._names.get(name, _NO_VERDICT), *above)
 
 
 class LocalAnswer(NamedTuple):
@@ -61,6 +66,13 @@ class LocalAnswer(NamedTuple):
     answers: Sequence[Record] = ()
     authority: Sequence[Record] = ()
     follow: bytes | None = None  # Where a chain of aliases leaves the local data.
+
+
+class Source(NamedTuple):
+    """The hosts or zone file that answers for a name."""
+
+    path: str
+    is_block: bool  # Otherwise the file has a record for the name, or a zone that holds it.
 
 
 class LocalData:
@@ -84,6 +96,12 @@ class LocalData:
             return LocalAnswer(NOERROR)  # Asking in another class must not leak the name.
         return answer
 
+    def source_of(self, question: Question) -> Source | None:
+        """Say which file answers, up to the first alias. Return None if the name is not local."""
+        name, kind, cls = question
+        tree = self._trees.get(cls)
+        return (tree.source_of(name, kind) if tree else None) or self._trees[IN].source_of(name, kind)
+
     def rrset(self, question: Question) -> Sequence[Record]:
         """The records of exactly this name, type and class: no wildcards and no aliases."""
         name, kind, cls = question
@@ -96,6 +114,7 @@ class LocalDataBuilder:
 
     def __init__(self) -> None:
         self.rules = BlockRules()
+        self.path = ""  # The file that is being read.
         self._classes: defaultdict[int, dict[bytes, _Node]] = defaultdict(dict)
 
     def add(self, name: bytes, kind: int, cls: int, ttl: int, data: bytes) -> None:
@@ -103,7 +122,7 @@ class LocalDataBuilder:
         nodes = self._classes[cls]
         name = name.lower()
         try:
-            nodes[name] = _extended(nodes.get(name, ()), kind, ttl, data)
+            nodes[name] = _extended(nodes.get(name, ()), kind, ttl, data, self.path)
         except ValueError as error:
             raise ValueError(f"{to_text(name)} {error}") from None
 
@@ -117,16 +136,16 @@ class LocalDataBuilder:
 
 
 @lru_cache(maxsize=256)  # Gives all the names of a block list the same node.
-def _extended(node: _Node, kind: int, ttl: int, data: bytes) -> _Node:
+def _extended(node: _Node, kind: int, ttl: int, data: bytes, path: str) -> _Node:
     """The node with one more record. Raises ValueError if that conflicts with those that it has."""
     size = _RECORD_OVERHEAD + len(data)
     entries = []
     for entry in node:
-        old_kind, old_ttl, old_data = entry
+        old_kind, old_ttl, old_data, old_path = entry
         if old_kind == kind:
             if kind != RRSIG:  # An RRset has one TTL, the lowest (RFC 2181 section 5.2).
                 ttl = min(ttl, old_ttl)
-                entry = (kind, ttl, old_data)
+                entry = (kind, ttl, old_data, old_path)
             if old_data == data or (kind in (CNAME, DNAME) and old_data.lower() == data.lower()):
                 continue
             if kind in (CNAME, DNAME, SOA):
@@ -137,7 +156,12 @@ def _extended(node: _Node, kind: int, ttl: int, data: bytes) -> _Node:
         size += _RECORD_OVERHEAD + len(old_data)
     if size > _MAX_NODE_SIZE:
         raise ValueError("has more records than a DNS message can hold")
-    return (*entries, (kind, ttl, data))
+    return (*entries, (kind, ttl, data, path))
+
+
+def _is_block(node: _Node) -> bool:
+    """Whether a name has nothing but 0.0.0.0 and ::."""
+    return all(record[:3] in _NO_ADDRESS for record in node)
 
 
 class _Tree:
@@ -152,7 +176,7 @@ class _Tree:
         for name, node in nodes.items():
             if name.startswith(WILDCARD):
                 self._covering.add(_parent(name))
-            for kind, ttl, data in node:
+            for kind, ttl, data, _ in node:
                 if kind == SOA:
                     minimum = int.from_bytes(data[-4:])
                     self._negative_soas[name] = Record(name, SOA, cls, min(ttl, minimum), data)
@@ -176,6 +200,19 @@ class _Tree:
             answer = onward
         return LocalAnswer(SERVFAIL)
 
+    def source_of(self, name: bytes, kind: int) -> Source | None:
+        if self._step(name, kind) is None:
+            return None
+        node = self._nodes.get(name)
+        if node is None and (encloser := self._encloser(name)):
+            redirections = tuple(record for record in self._nodes.get(encloser, ()) if record[0] == DNAME)
+            node = redirections or self._nodes.get(WILDCARD + encloser)
+        soa = self._authority(name)
+        if not (node := self._after_rules(name, node)):
+            node, kind = self._nodes[soa[0].name], SOA  # The zone says that the name has nothing.
+        path = next((record for record in node if record[0] == kind), node[0])[3]
+        return Source(path, not soa and _is_block(node))
+
     def _step(self, name: bytes, kind: int) -> LocalAnswer | None:
         """The answer up to the first alias."""
         node = self._nodes.get(name)
@@ -195,12 +232,12 @@ class _Tree:
 
     def _after_rules(self, name: bytes, node: _Node | None) -> _Node | None:
         """Apply the block rules. They never override a zone, or a name that has a real address."""
-        if self._rules is None or self._authority(name) or (node and not _NO_ADDRESS.issuperset(node)):
+        if self._rules is None or self._authority(name) or (node and not _is_block(node)):
             return node
-        rule = self._rules.rule_for(name)
+        rule, path = self._rules.rule_for(name)
         if rule in (Rule.ALLOW, Rule.IMPORTANT_ALLOW):
             return None
-        return node or (None if rule is Rule.NONE else _BLOCKED)
+        return node or (None if rule is Rule.NONE else ((codes.A, DEFAULT_TTL, bytes(4), path),))
 
     def _encloser(self, missing: bytes) -> bytes | None:
         """The ancestor whose wildcard or DNAME, if it has one, answers for a name that has no node."""
@@ -211,7 +248,8 @@ class _Tree:
         return longest_suffix(missing, self._nodes)  # The closest encloser of RFC 4592.
 
     def _records(self, name: bytes, node: _Node, wanted: int) -> list[Record]:
-        return [Record(name, kind, self._cls, ttl, data) for kind, ttl, data in node if wanted in (kind, ANY)]
+        cls = self._cls
+        return [Record(name, kind, cls, ttl, data) for kind, ttl, data, _ in node if wanted in (kind, ANY)]
 
     def _authority(self, name: bytes) -> Sequence[Record]:
         apex = longest_suffix(name, self._negative_soas) if self._negative_soas else None

@@ -56,6 +56,7 @@ def _split_origin(text: str) -> tuple[bytes | None, str]:
 def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> None:
     from dnscache.formats.zone import read_zone  # Only zones are worth the import of dnspython.
 
+    builder.path = path
     is_root_zone = origin == names.ROOT
     top_level: dict[bytes, str] = {}
     apex, rewrite_votes = (origin or b"").lower(), 0

@@ -35,6 +35,7 @@ _REVERSE_TREES = {
 def read_hosts(path: str, builder: LocalDataBuilder) -> None:
     """Add what the file says, and warn of its bad lines. Raises UserError if it has only bad ones."""
     file = TextFile(path, MAX_SIZE)
+    builder.path = path
     problems: list[str] = []
     name_count = bad_count = expected_names = 0
 
@@ -119,7 +120,7 @@ def _add_rule(word: str, builder: LocalDataBuilder) -> None:
     # One label alone is more likely a stray word or a piece of a URL than a whole top-level domain.
     if name == names.ROOT or not ("." in text.rstrip(".") or word.startswith(("*.", "+.")) or "^" in word):
         raise ValueError(f"{quoted(word)} is not a full domain name, and has no address before it")
-    builder.rules.add(name, rule, covers_subtree)
+    builder.rules.add(name, rule, covers_subtree, builder.path)
 
 
 @lru_cache(maxsize=4)  # A block list repeats one address throughout.

@@ -132,3 +132,32 @@ def test_only_zones_import_dnspython(write, files, libraries):
     )
     command = [sys.executable, "-c", script, write("hosts", "192.0.2.1 a"), write("zone", "a TXT x")]
     assert subprocess.check_output(command, text=True).strip() == libraries
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "is_block"),
+    [
+        ("nas.home", "zone", False),
+        ("absent.home", "zone", False),
+        ("room.home", "zone", False),
+        ("a.old.home", "zone", False),
+        ("tv.room.home", "mine", False),
+        ("a.dev.test", "mine", False),
+        ("printer.ads.test", "mine", False),
+        ("zero.test", "list", True),
+        ("a.ads.test", "list", True),
+        ("ok.ads.test", None, False),
+        ("worst.ok.ads.test", "mine", True),
+        ("other.test", None, False),
+    ],
+)
+def test_the_file_that_answers_a_name_is_known(write, name, file, is_block):
+    texts = {
+        "zone": f"home. {SOA}\nnas A 192.0.2.1\nold DNAME new",
+        "mine": "192.0.2.2 tv.room.home *.dev.test printer.ads.test\n"
+        "@@||ok.ads.test^\n||worst.ok.ads.test^$important",
+        "list": "0.0.0.0 zero.test\n||ads.test^\n||worst.ok.ads.test^",
+    }
+    paths = {key: write(key, text) for key, text in texts.items()}
+    local = load_local_data([paths["mine"], paths["list"]], [paths["zone"]])
+    assert local.source_of(Question(from_text(name), A, IN)) == (file and (paths[file], is_block))
