@@ -110,14 +110,14 @@ class Cache:
             self.write(question, entry, now, secure)
             return self.get(question) or entry
         if entry.negative:
-            entry.is_final |= bool(entry.secure_until)
+            entry.ends_name |= bool(entry.secure_until)
             if old and not old.negative and not self._accepts_denial(question, old, entry, now):
                 old.agreed = entry.agreed
                 return old
-            if entry.is_final and entry.nxdomain:
+            if entry.ends_name and entry.nxdomain:
                 gone_since = old.first_denied_at if old and old.first_denied_at else now
                 self._remove_other_family(question, gone_since)
-            entry.is_final |= old is not None and old.is_final and not entry.is_bare_denial
+            entry.ends_name |= old is not None and old.ends_name and not entry.is_bare_denial
         if entry.whole and not (entry.signed or self.policy.keep_aliases):
             entry.whole = None
         self._write_addresses(question, entry)
@@ -246,21 +246,21 @@ class Cache:
     def _accepts_denial(self, question: Question, addresses: Entry, denial: Entry, now: float) -> bool:
         """Count a denial of known addresses, and say whether it is now to replace them."""
         if denial.anchors and denial.anchors != addresses.anchors and not denial.is_bare_denial:
-            denial.is_final = True  # A validated denial replaces unvalidated addresses at once.
-        if denial.is_final or denial.is_bare_denial:
-            return denial.is_final
+            denial.ends_name = True  # A validated denial replaces unvalidated addresses at once.
+        if denial.ends_name or denial.is_bare_denial:
+            return denial.ends_name
         is_first = not addresses.denials or addresses.first_denied_at > now
         if is_first:
             addresses.denials, addresses.first_denied_at = 0, int(now)
         is_worth_writing = addresses.denials < _DENIALS_TO_BELIEVE
         addresses.denials += is_worth_writing
-        denial.is_final = (
+        denial.ends_name = (
             addresses.denials >= _DENIALS_TO_BELIEVE
             and now - addresses.first_denied_at >= self.policy.gone_after
         )
-        if is_worth_writing and not denial.is_final:
+        if is_worth_writing and not denial.ends_name:
             self._write_addresses(question, addresses)
-        return denial.is_final
+        return denial.ends_name
 
     def _remove_other_family(self, question: Question, gone_since: float) -> None:
         """A name that does not exist has no addresses of the other family either."""

@@ -30,7 +30,7 @@ Row = dict[str, Any]
 _HEADINGS = ("NAME", "TYPE", "AGE", "STATE", "ANSWER")
 _MAX_NAME_COLUMN = 48
 _MIN_ANSWER_COLUMN = 16  # An IPv4 address and a comma.
-_OTHER_COLUMNS = 26  # The width of TYPE, AGE and STATE, and of the gaps.
+_OTHER_COLUMNS = 27  # The width of TYPE, AGE and STATE, and of the gaps.
 _ADDRESSES = "for addresses (A and AAAA share one)"
 _ENTRY_SORTS = {keys.MESSAGES: "for other types", keys.RRSETS: "for RRsets"}
 
@@ -140,12 +140,12 @@ def _print_table(rows: Spool, name_width: int) -> None:
     room = shutil.get_terminal_size().columns - _OTHER_COLUMNS if sys.stdout.isatty() else None
     if room is not None:
         name_width = max(min(name_width, room // 2, room - _MIN_ANSWER_COLUMN), len("NAME"))
-    line = f"{{:{name_width}}}  {{:6}}  {{:>5}}  {{:7}}  {{}}".format
+    line = f"{{:{name_width}}}  {{:6}}  {{:>5}}  {{:8}}  {{}}".format
     for cells in chain([_HEADINGS], (_cells(row) for batch in rows.batches() for row in batch)):
         if room is None:
             print(line(*cells))
             continue
-        widths = (name_width, 6, 5, 7, max(room - name_width, len("ANSWER")))
+        widths = (name_width, 6, 5, 8, max(room - name_width, len("ANSWER")))
         folded = map(_fold, cells, widths)
         for pieces in zip_longest(*folded, fillvalue=""):
             print(line(*pieces).rstrip())

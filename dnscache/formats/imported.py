@@ -96,9 +96,9 @@ def _learn(
         return False
     if is_expired:
         entry.learned_at, entry.expired = max(now - entry.ttl, 0), True
-    if old := cache.read(question):
+    if (old := cache.read(question)) and not old.is_fallback:
         denies_addresses = entry.negative and not old.negative and keys.is_address(question)
-        fills_gap = old.is_unanswered or (old.negative and not entry.negative and not old.is_final)
+        fills_gap = old.is_unanswered or (old.negative and not entry.negative and not old.ends_name)
         if denies_addresses or not (overwrite or (fills_gap and keys.is_address(question))):
             return False
     cache.write(question, entry, now)

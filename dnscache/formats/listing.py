@@ -15,6 +15,7 @@ from dnscache.wire.message import Question, Record
 # What a stored entry is to the daemon.
 ANSWER = "answer"  # It is served.
 UNANSWERED = "unanswered"  # The lookup has only ever failed, and clients get an empty answer.
+FALLBACK = "fallback"  # The last reply, which is served only while the upstream gives none.
 HIDDEN = "hidden"  # It is not served: the policy forbids it, or a part of it is gone.
 SHARED = "shared"  # An RRset that is part of a served answer.
 RRSET = "rrset"  # An RRset that is part of none.
@@ -85,11 +86,12 @@ def _answer_items(source: Readable, policy: Policy) -> Iterator[Item]:
 
 def _classify(source: Readable, policy: Policy, question: Question, stored: Entry) -> list[tuple[str, Entry]]:
     """What is served of a stored entry, and what is not. --deny-private can make it both."""
-    whole = stored if keys.is_address(question) else messages.load(source.get, policy, question)
+    is_whole = keys.is_address(question) or stored.is_fallback
+    whole = stored if is_whole else messages.load(source.get, policy, question)
     served = policy.admit(question, whole)
     if whole is None or served is None:
         return [(HIDDEN, whole or stored)]
-    parts = [(UNANSWERED if served.is_unanswered else ANSWER, served)]
+    parts = [(UNANSWERED if served.is_unanswered else FALLBACK if served.is_fallback else ANSWER, served)]
     if served is not whole:
         parts.append((HIDDEN, replace(whole, answers=[r for r in whole.answers if r not in served.answers])))
     return parts

@@ -224,7 +224,7 @@ class _LearningJob(Job):
         if self._failed_at is None:
             return False
         known = self._fetcher.cache.get(self.question)
-        if known is None or (known.negative and not known.is_final):
+        if known is None or (known.negative and not known.ends_name):
             return False
         return known.learned_at >= int(self._failed_at)
 

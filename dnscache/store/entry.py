@@ -37,7 +37,8 @@ class Entry:
     trust: int = Trust.ANSWER
     rrsets: Sequence[Question] = ()  # Messages only: the shared RRsets that make up `answers`.
     whole: "Entry | None" = None  # Addresses only: the same answer with its aliases and signatures.
-    is_final: bool = False  # A denial that was proven, or repeated for long enough, to replace addresses.
+    ends_name: bool = False  # A denial that was proven, or repeated for long enough, to replace addresses.
+    is_fallback: bool = False  # Messages only: the last reply, kept for when the upstream gives none.
     is_unanswered: bool = False  # An empty answer that stands in for an AAAA lookup that has only failed.
     denials: int = 0  # How often the zone has denied these addresses since they were learned.
     first_denied_at: int = 0

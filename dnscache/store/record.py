@@ -13,10 +13,25 @@ from dnscache.wire.names import is_name
 from dnscache.wire.scan import NAME_LAYOUTS, names_in, signer_of, split_data
 
 _FAMILIES = {A: "a4", AAAA: "a6"}
-_FLAGS = ("nxdomain", "signed", "agreed", "expired", "upstream_ad", "is_final")
-_NUMBERS = ("secure_until", "anchors", "denials", "first_denied_at", "seen_early_at")
-_FACTS = attrgetter(*_FLAGS, *_NUMBERS)
-# This is no family, so that the original dnscache and release 1.0.0 do not take it for a real answer.
+# Each stored key, and the attribute of `Entry` that it holds. Databases depend on the left side, which
+# must never change. The right side follows the code.
+_FLAGS = {
+    "nxdomain": "nxdomain",
+    "signed": "signed",
+    "agreed": "agreed",
+    "expired": "expired",
+    "upstream_ad": "upstream_ad",
+    "is_final": "ends_name",
+}
+_NUMBERS = {
+    "secure_until": "secure_until",
+    "anchors": "anchors",
+    "denials": "denials",
+    "first_denied_at": "first_denied_at",
+    "seen_early_at": "seen_early_at",
+}
+_FACTS = attrgetter(*_FLAGS.values(), *_NUMBERS.values())
+# Kept under its own key, so that older versions do not read a failed lookup as "no IPv6 address".
 _UNANSWERED = "a6_unanswered"
 _BAD_SHAPE = (KeyError, TypeError, ValueError)
 
@@ -98,7 +113,7 @@ def merge(key: bytes, old_value: bytes | None, new_value: bytes, now: float) -> 
 def _replaces(question: Question, new: Entry, old: Entry, now: float) -> bool:
     if new.is_unanswered != old.is_unanswered:
         return old.is_unanswered
-    if keys.is_address(question) and new.negative != old.negative and not (new.is_final or old.is_final):
+    if keys.is_address(question) and new.negative != old.negative and not (new.ends_name or old.ends_name):
         return old.negative
     return not old.supersedes(new, now)
 
@@ -118,6 +133,7 @@ def decode_entry(question: Question, value: bytes | None) -> Entry | None:
             [_decode_record(record, question) for record in fields.get("answers", ())],
             [_decode_record(record, question) for record in fields.get("authority", ())],
             negative=fields.get("negative") is True,
+            is_fallback=fields.get("fallback") is True,
             trust=_number(fields["trust"], 3),
             rrsets=[
                 Question(_name(name), _number(kind, 16), question.cls)
@@ -136,6 +152,7 @@ def encode_entry(entry: Entry) -> bytes:
         "authority": [_encode_record(record) for record in entry.authority],
         "rrsets": [[rrset.name, rrset.type] for rrset in entry.rrsets],
         "negative": entry.negative,
+        "fallback": entry.is_fallback,
     }
     fields: dict[str, Any] = {"t": int(entry.learned_at), "ttl": entry.ttl, "trust": int(entry.trust)}
     fields |= {name: value for name, value in optional.items() if value}
@@ -207,11 +224,11 @@ def _add_facts(fields: dict[str, Any], entry: Entry) -> None:
 def _with_facts(entry: Entry, fields: dict[str, Any]) -> Entry:
     for name, fact in fields.items():
         if name in _FLAGS:
-            setattr(entry, name, fact is True)
+            setattr(entry, _FLAGS[name], fact is True)
         elif name in _NUMBERS:
-            setattr(entry, name, _number(fact, 63))
+            setattr(entry, _NUMBERS[name], _number(fact, 63))
     entry.nxdomain &= entry.negative
-    entry.is_final &= entry.negative
+    entry.ends_name &= entry.negative
     return entry
 
 

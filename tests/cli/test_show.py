@@ -7,10 +7,12 @@ import pty
 import subprocess
 import termios
 import time
+from dataclasses import replace
 
 import pytest
 
 from dnscache.cache.policy import Policy
+from dnscache.formats.packet_cache.layout import fields_of
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry
 from dnscache.store.leveldb.binding import plyvel
@@ -121,3 +123,16 @@ def test_the_table_fits_the_terminal_and_loses_nothing(tmp_path, columns):
     assert "".join(line[: heading.index("TYPE")].strip() for line in lines) == name
     assert sorted(" ".join(line[heading.index("ANSWER") :] for line in lines).replace(",", "").split()) == ips
     assert len(table(db)[0]) == 1
+
+
+def test_a_fallback_is_listed_and_flushed_but_neither_exported_nor_in_the_way_of_an_import(tmp_path):
+    asked, target = question("1.2.0.192.in-addr.arpa", "PTR"), names.from_text("host.test")
+    entry = Entry(time.time(), 300, [Record(*asked, 300, target)])
+    for db in (imported(tmp_path / "flushed"), imported(tmp_path / "replaced")):
+        with plyvel.DB(str(db)) as opened:
+            opened.put(keys.POLICY, Policy(cache_types=(codes.PTR,)).encode())
+            opened.put(keys.key_of(asked), record.encode_entry(replace(entry, is_fallback=True)))
+    assert table(db)[0] == ["1.2.0.192.in-addr.arpa PTR fallback host.test."]
+    assert json.loads(run("export", db).stdout)["entries"] == []
+    assert table(imported(db, fields_of(asked, entry)))[0] == ["1.2.0.192.in-addr.arpa PTR fresh host.test."]
+    assert run("flush", tmp_path / "flushed", "host.test").stdout == "flushed 1 entry\n"
