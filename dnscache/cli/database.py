@@ -8,8 +8,8 @@ from dnscache.config import sources, values
 
 _DB_VARIABLE = "DNSCACHE_DB"
 _EPILOG = f"""\
-DB may be left out if {_DB_VARIABLE} names it, or the file that --config or
-{sources.CONFIG_VARIABLE} names."""
+If DB is left out, it comes from {_DB_VARIABLE}, or else from the file that --config
+or {sources.CONFIG_VARIABLE} names, or else from {sources.SYSTEM_CONFIG}."""
 
 
 class DatabaseParser(Parser):
@@ -28,7 +28,7 @@ class DatabaseParser(Parser):
     def parse_with_database(self, arguments: list[str]) -> argparse.Namespace:
         """Parse the arguments, and fill in `db`. The configuration is read only if they lack it."""
         flags = self.parse_intermixed_args(arguments)
-        config = flags.config or os.environ.get(sources.CONFIG_VARIABLE)
+        config = sources.find_config(flags.config, os.environ)
         variable = os.environ.get(_DB_VARIABLE)
         if flags.db is not None and (not (config or variable) or _starts_with_database(flags)):
             return flags
@@ -41,12 +41,17 @@ class DatabaseParser(Parser):
         return flags
 
 
+def looks_like_database(argument: str) -> bool:
+    """Whether an argument is a folder, or is named like a database."""
+    return os.path.isdir(argument) or argument.endswith(".db")
+
+
 def _starts_with_database(flags: argparse.Namespace) -> bool:
     """Whether the first argument is DB, and not the first of the names, or the file.
 
     What looks like a folder counts as one, so that a mistyped path never reaches another database.
     """
-    if os.path.isdir(flags.db) or flags.db.endswith(".db"):
+    if looks_like_database(flags.db):
         return True
     if "names" in flags:
         return "/" in flags.db and "://" not in flags.db  # A pasted URL stands for its host.

@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from typing import BinaryIO
 
-from dnscache.cli.database import DatabaseParser
+from dnscache.cli.database import DatabaseParser, looks_like_database
 from dnscache.cli.output import Progress
 from dnscache.cli.parser import checked
 from dnscache.config import values
@@ -47,7 +47,11 @@ def make_parser() -> DatabaseParser:
 
 def run(arguments: list[str]) -> int:
     """Check the whole file, then hand its entries to the database. Returns the exit status."""
-    flags = make_parser().parse_with_database(arguments)
+    parser = make_parser()
+    given = parser.parse_intermixed_args(arguments)
+    if given.db is None and not os.path.isfile(given.file) and looks_like_database(given.file):
+        parser.error("FILE is missing: name the file to import after the database, or - for standard input")
+    flags = parser.parse_with_database(arguments)
     if flags.file == "-":
         entries = _read(sys.stdin.buffer, "standard input", flags)
     else:

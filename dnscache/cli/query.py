@@ -16,7 +16,7 @@ from dnscache.errors import UserError
 from dnscache.formats.events.writer import EventWriter
 from dnscache.formats.messages import message_to_json, message_to_text
 from dnscache.formats.records import data_to_text
-from dnscache.net.endpoint import Endpoint, parse_endpoints
+from dnscache.net.endpoint import Endpoint, format_address, parse_endpoints
 from dnscache.net.networks import as_ip
 from dnscache.stats import Stats
 from dnscache.transport.channel import Observer
@@ -37,7 +37,8 @@ _OWN_HELP = {"wait_duplicates": "print every response that comes within this tim
 # Never the system's resolver: nobody named it to us.
 _DEFAULT_UPSTREAM = "127.0.0.1:5053"
 _EPILOG = f"""\
-With no @UPSTREAM it asks $DNSCACHE_UPSTREAM, or else {_DEFAULT_UPSTREAM}.
+With no @UPSTREAM it asks $DNSCACHE_UPSTREAM, or else the daemon: at the address
+in $DNSCACHE_CONFIG or {sources.SYSTEM_CONFIG}, or else at {_DEFAULT_UPSTREAM}.
 An IP address as NAME asks for its PTR record.
 
 exit status: {ANSWERED} records, {NEGATIVE} no such name or type, {SERVER_ERROR} an error from the server,
@@ -131,8 +132,14 @@ def _parse_words(words: list[str]) -> tuple[Question, tuple[Endpoint, ...]]:
     read_name = names.from_typed if "://" in name else names.from_text
     question = Question(read_name(name), codes.parse_type(kind), codes.parse_class(cls))
     return question, parse_endpoints(
-        ",".join(servers) or os.environ.get("DNSCACHE_UPSTREAM") or _DEFAULT_UPSTREAM
+        ",".join(servers) or os.environ.get("DNSCACHE_UPSTREAM") or _daemon_address()
     )
+
+
+def _daemon_address() -> str:
+    for host, port in sources.find_settings(None, os.environ).listen:
+        return format_address(({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port))
+    return _DEFAULT_UPSTREAM
 
 
 async def _ask(settings: Settings, question: Question, wants_signatures: bool) -> list[_Response]:

@@ -19,6 +19,8 @@ log = logging.getLogger("dnscache")
 
 PREFIX = "DNSCACHE_"
 CONFIG_VARIABLE = f"{PREFIX}CONFIG"
+# The service's file. Commands fall back on it, but the daemon reads only a file that it is given.
+SYSTEM_CONFIG = "/etc/dnscache.toml"
 
 # tomllib needs gigabytes for a few thousand nested keys. A configuration has no nesting to speak of.
 _MAX_NESTING_MARKS = 200
@@ -104,15 +106,27 @@ def from_file(path: str) -> dict[str, Any]:
     return found
 
 
+def find_config(config: str | None, environment: Mapping[str, str]) -> str | None:
+    """Return the file that a command reads: that of --config or the variable, or else the service's."""
+    named = _named_file(config, environment)
+    return named or (SYSTEM_CONFIG if os.path.lexists(SYSTEM_CONFIG) else None)
+
+
+def find_settings(config: str | None, environment: Mapping[str, str]) -> Settings:
+    """Return the daemon's settings as a command can know them: from the variables and `find_config`."""
+    return Settings(**_from_found_file(config, environment) | from_environment(environment))
+
+
 def find_database(config: str | None, environment: Mapping[str, str]) -> str | None:
-    """Return the database folder that a daemon with this --config and these variables would use."""
+    """Return the `db` of `find_settings`, whatever the other variables hold."""
     found = from_environment({f"{PREFIX}DB": environment.get(f"{PREFIX}DB", "")})
-    return (found or _from_named_file(config, environment)).get("db")
+    return (found or _from_found_file(config, environment)).get("db")
 
 
 def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
     """Join the three sources, and check that the settings fit together. Raises UserError."""
-    given = _from_named_file(flags.config, environment) | from_environment(environment) | from_flags(flags)
+    path = _named_file(flags.config, environment)
+    given = (from_file(path) if path else {}) | from_environment(environment) | from_flags(flags)
     settings = Settings(**given)
     if settings.min_ttl > settings.max_ttl:
         raise UserError(
@@ -132,11 +146,22 @@ def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
     return settings
 
 
-def _from_named_file(config: str | None, environment: Mapping[str, str]) -> dict[str, Any]:
+def _named_file(config: str | None, environment: Mapping[str, str]) -> str | None:
     text = config or environment.get(CONFIG_VARIABLE, "")
     if not text.strip():
-        return {}
-    return from_file(_parse(OPTIONS["db"], [text], "--config" if config else CONFIG_VARIABLE))
+        return None
+    path: str = _parse(OPTIONS["db"], [text], "--config" if config else CONFIG_VARIABLE)
+    return path
+
+
+def _from_found_file(config: str | None, environment: Mapping[str, str]) -> dict[str, Any]:
+    path = find_config(config, environment)
+    try:
+        return from_file(path) if path else {}
+    except UserError as error:
+        if isinstance(error.__cause__, PermissionError):
+            raise UserError(f"{error}: run the command with sudo") from None
+        raise
 
 
 def _read_toml(path: str) -> dict[str, Any]:

@@ -22,6 +22,7 @@ def call(monkeypatch, capsys, tmp_path):
     """Runs a command in this process, and gives its exit status and all that it printed."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
     monkeypatch.setattr("dnscache.cli.main.start_logging", lambda: None)
+    monkeypatch.setattr("dnscache.config.sources.SYSTEM_CONFIG", str(tmp_path / "system.toml"))
     monkeypatch.chdir(tmp_path)
 
     def call_main(*arguments):

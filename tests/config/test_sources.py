@@ -200,7 +200,8 @@ def test_stray_white_space_and_other_ways_to_write_a_value(load, tmp_path):
     )
 
 
-def test_the_database_is_found_as_the_daemon_finds_it(tmp_path):
+def test_the_database_is_found_as_the_daemon_finds_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(sources, "SYSTEM_CONFIG", str(tmp_path / "absent.toml"))
     (config := tmp_path / "c.toml").write_text('db = "cache"')
     assert sources.find_database(str(config), {}) == f"{tmp_path}/cache"
     assert sources.find_database(None, {"DNSCACHE_CONFIG": f"{config} "}) == f"{tmp_path}/cache"
