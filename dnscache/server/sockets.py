@@ -9,7 +9,8 @@ from dnscache.errors import UserError
 from dnscache.net.endpoint import Address, Endpoint, format_address
 from dnscache.net.networks import as_ip
 
-_RECEIVE_BUFFER = 4 << 20  # Bursts wait here. The kernel caps it at net.core.rmem_max.
+_BUFFER_SIZE = 4 << 20  # The kernel caps it at net.core.rmem_max or wmem_max, and then doubles it.
+_SO_SNDBUFFORCE = 32  # Linux's number, which Python does not name. It lets root pass the cap.
 _ANY_PORT_TRIES = 64
 _REMEDIES = {
     errno.EADDRINUSE: "the port is in use; stop the program that has it, or choose another port",
@@ -32,7 +33,7 @@ def bind(address: Address, kind: socket.SocketKind, only_ipv6: bool = False) -> 
             if kind == socket.SOCK_STREAM:
                 listening.listen(socket.SOMAXCONN)
             else:
-                listening.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
+                enlarge_buffers(listening)
         except OSError:
             listening.close()
             raise
@@ -41,6 +42,24 @@ def bind(address: Address, kind: socket.SocketKind, only_ipv6: bool = False) -> 
         cause = _REMEDIES.get(error.errno or 0, error.strerror)
         raise UserError(f"cannot listen on {format_address(address)} ({protocol}): {cause}") from error
     return listening
+
+
+def enlarge_buffers(udp: socket.socket) -> None:
+    """Make room for bursts of queries, and for replies to clients that have left.
+
+    Such a reply stays in the send buffer for the seconds in which the kernel searches the network for the
+    client. The kernel holds up to 208 KiB for each address, which is all of a default buffer, and then
+    nobody else gets a reply. Even the smallest usual cap gives twice that.
+
+    A size that systemd has set is kept, since we may lack the privilege to match it.
+    """
+    with socket.socket(udp.family, socket.SOCK_DGRAM) as untouched:
+        for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
+            if udp.getsockopt(socket.SOL_SOCKET, option) == untouched.getsockopt(socket.SOL_SOCKET, option):
+                udp.setsockopt(socket.SOL_SOCKET, option, _BUFFER_SIZE)
+                if option == socket.SO_SNDBUF:
+                    with contextlib.suppress(OSError):
+                        udp.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _BUFFER_SIZE)
 
 
 def bind_all(addresses: Sequence[Address], with_tcp: bool) -> list[socket.socket]:
@@ -89,20 +108,23 @@ def _covers(listen_host: str, host: str) -> bool:
     listen_ip = as_ip(listen_host)
     if listen_ip is None or not listen_ip.is_unspecified or (":" in host and listen_ip.version == 4):
         return listen_ip == as_ip(host)
-    return _is_own_address(host)
+    return is_own_address(host)
 
 
-def _is_own_address(host: str) -> bool:
+def is_own_address(host: str) -> bool:
     """Whether this machine has the address. Nothing is sent.
 
     Trying to bind it would prove nothing, since ip_nonlocal_bind allows any address.
     """
+    host = host.removeprefix("::ffff:") if "." in host else host
     try:
-        family, _, _, _, address = socket.getaddrinfo(host, 53, flags=socket.AI_NUMERICHOST)[0]
-        with socket.socket(family, socket.SOCK_DGRAM) as probe:
-            if family == socket.AF_INET:  # This option takes only an address of one of our interfaces.
+        if ":" not in host:
+            with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+                # This option takes only an address of one of our interfaces.
                 probe.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(host))
                 return True
+        address = socket.getaddrinfo(host, 53, type=socket.SOCK_DGRAM, flags=socket.AI_NUMERICHOST)[0][4]
+        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as probe:
             probe.connect(address)  # The source for an address of our own is that very address.
             return bool(probe.getsockname()[0] == address[0])
     except OSError:

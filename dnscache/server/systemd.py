@@ -6,6 +6,7 @@ import os
 import socket
 
 from dnscache.errors import UserError
+from dnscache.server.sockets import enlarge_buffers
 
 _FIRST_DESCRIPTOR = 3
 
@@ -20,6 +21,9 @@ def inherited_sockets() -> list[socket.socket]:
         raise UserError(
             "systemd passed a socket that is not UDP or TCP: check the Listen lines of dnscache.socket"
         )
+    for inherited in sockets:
+        if inherited.type == socket.SOCK_DGRAM:
+            enlarge_buffers(inherited)
     return sockets
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from dnscache.errors import UserError
 from dnscache.net.endpoint import parse_endpoint
-from dnscache.server.sockets import bind_both, refuse_loop
+from dnscache.server.sockets import bind_both, enlarge_buffers, refuse_loop
 from tests.support.tools import need_tool
 
 
@@ -33,3 +33,12 @@ def test_port_zero_finds_one_that_is_free_for_tcp_too(namespace):
                 assert udp.getsockname() == tcp.getsockname() == ("127.0.0.1", 40001)
         with pytest.raises(UserError, match=r"40000 \(TCP\): the port is in use"):
             bind_both(("127.0.0.1", 40000), with_tcp=True)
+
+
+def test_a_buffer_size_that_systemd_has_set_is_kept():
+    with socket.socket(type=socket.SOCK_DGRAM) as udp:
+        udp.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 50_000)
+        before = udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF)
+        enlarge_buffers(udp)
+        assert udp.getsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF) == 100_000
+        assert udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) > before
