@@ -149,14 +149,17 @@ static enum outcome answer(struct round *round, struct slot *slot)
     return left > 0 ? FRESH : STALE;
 }
 
-/* As _source_control in loop.py: the packet info that came in goes out again, less the interface. */
-static void leave_interface_to_routing(struct msghdr *header)
+/* As _source_control in net/datagrams.py: the packet info that came in goes out again, less the interface. */
+static void reply_from_address_asked(struct msghdr *header)
 {
     struct cmsghdr *control = CMSG_FIRSTHDR(header);
     if (!control)
         return;
     if (control->cmsg_level == IPPROTO_IP && control->cmsg_type == IP_PKTINFO) {
-        ((struct in_pktinfo *)CMSG_DATA(control))->ipi_ifindex = 0;
+        struct in_pktinfo *info = (struct in_pktinfo *)CMSG_DATA(control);
+        info->ipi_ifindex = 0;
+        if (!info->ipi_spec_dst.s_addr)
+            info->ipi_spec_dst = info->ipi_addr;
     } else if (control->cmsg_level == IPPROTO_IPV6 && control->cmsg_type == IPV6_PKTINFO) {
         struct in6_pktinfo *info = (struct in6_pktinfo *)CMSG_DATA(control);
         if (!IN6_IS_ADDR_LINKLOCAL(&info->ipi6_addr))
@@ -196,7 +199,7 @@ static int receive_batch(int descriptor, int is_wildcard)
     return recvmmsg(descriptor, received, BATCH, MSG_DONTWAIT, NULL);
 }
 
-/* As send in loop.py: a failure may concern an earlier datagram, so the reply is tried again. */
+/* As send in net/datagrams.py: a failure may concern an earlier datagram, so the reply is tried again. */
 static void send_batch(int descriptor, int count)
 {
     for (int done = 0, tries = 0; done < count;) {
@@ -241,7 +244,7 @@ static PyObject *serve(PyObject *Py_UNUSED(module), PyObject *arguments)
                 *reply = received[i].msg_hdr;
                 reply_vectors[i] = (struct iovec){slots[i].reply, slots[i].reply_size};
                 reply->msg_iov = &reply_vectors[i];
-                leave_interface_to_routing(reply);
+                reply_from_address_asked(reply);
             }
         }
         send_batch(descriptor, answered);

@@ -186,3 +186,15 @@ async def test_with_few_descriptors_every_query_is_still_answered(network, monke
     assert len({sender for _, sender in asked}) == 8
     channel.close()
     assert budget.left == room
+
+
+@pytest.mark.usefixtures("namespace")
+async def test_a_hit_that_came_before_the_server_is_answered_from_the_address_asked(hit_loop, network):
+    listening, client = network.bind("0.0.0.0"), network.bind("127.0.0.1")
+    asked = ("127.0.0.53", listening.getsockname()[1])
+    client.sendto(HIT, asked)
+    ready, access = ReadyReplies(hit_loop.new_table), Access(PRIVATE)
+    ready.add(HIT, False, reply_to(HIT), [], question_of("hit.test"), 0, 9, 9)
+    access.admits("127.0.0.1")
+    network.callback(UdpServer(listening, None, access, hit_loop, [], ready, Stats(), lambda: 1).close)
+    assert await receive(client) == (reply_to(HIT), asked)
