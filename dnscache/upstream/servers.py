@@ -6,6 +6,7 @@ import socket
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from ipaddress import IPv4Address, IPv6Address
 
 from dnscache.errors import UserError
 from dnscache.net.endpoint import Address, Endpoint
@@ -109,8 +110,11 @@ class Upstreams:
         sources: list[str | None] = [self._circuits.source_address(n) for n in range(self._circuits.count)]
         if len(sources) == 1:
             # The server may not be Tor, and may admit only some addresses, so the user's choice stands.
-            hosts = (listening.getsockname()[0] for listening in self._listening)
-            sources = [next(filter(_is_ipv4_loopback, hosts), None)]
+            hosts = [listening.getsockname()[0] for listening in self._listening]
+            if loopback := next(filter(_is_ipv4_loopback, hosts), None):
+                sources = [loopback]
+            elif self._options.socket_mode == "random" or all(":" in host for host in hosts):
+                sources = [None]
         if shared and (len(sources) == 1 or self._options.socket_mode == "shared"):
             return [self._share(endpoint, shared), *(self._random_ports(endpoint, s) for s in sources[1:])]
         return [self._random_ports(endpoint, source) for source in sources]
@@ -119,11 +123,17 @@ class Upstreams:
         mode = self._options.socket_mode
         if mode == "random" or (mode == "auto" and not endpoint.is_loopback):
             return None
-        for listening in self._listening:
-            own = as_ip(listening.getsockname()[0])
-            is_same_family = (listening.family == socket.AF_INET6) == (":" in endpoint.host)
-            if own and is_same_family and (endpoint.is_loopback or not own.is_loopback):
-                return listening
+        family = socket.AF_INET6 if ":" in endpoint.host else socket.AF_INET
+        usable = [own for own in self._listening if own.family == family]
+        loopback = [own for own in usable if _ip_of(own).is_loopback]
+        if not endpoint.is_loopback:
+            usable = [own for own in usable if own not in loopback]
+        elif lasting := loopback or [own for own in usable if _ip_of(own).is_unspecified]:
+            usable = lasting
+        elif mode == "auto" and len(self._listening) > 1:
+            return None  # A network's address can go away, and the other sockets' clients must not notice.
+        if usable:
+            return usable[0]
         if mode == "shared" and self._listening:
             raise UserError(f"the listening socket cannot reach {endpoint}: use --upstream-socket auto")
         return None
@@ -153,6 +163,10 @@ class Upstreams:
         channels = [ConnectionChannel(partial(new_transport, circuit)) for circuit in range(count)]
         self._connection_channels += channels
         return channels
+
+
+def _ip_of(own: socket.socket) -> IPv4Address | IPv6Address:
+    return as_ip(own.getsockname()[0]) or IPv4Address(0)
 
 
 def _is_ipv4_loopback(host: str) -> bool:
