@@ -125,7 +125,8 @@ class _Daemon:
         stats: Stats,
         wiring: Wiring,
     ) -> list[TcpServer | UdpServer]:
-        access = Access(Networks(self._settings.allow) if self._settings.allow else PRIVATE)
+        allowed = self._settings.allow
+        access = Access(Networks(allowed)) if allowed else Access(PRIVATE, with_own_addresses=True)
         tcp = TcpServer(handle, access)
         self._cleanup.callback(tcp.close)
         listeners: list[TcpServer | UdpServer] = [tcp]

@@ -1,0 +1,23 @@
+import asyncio
+
+from dnscache.net.networks import PRIVATE
+from dnscache.server import access
+from tests.support.lan import add_address, ip
+
+
+async def test_an_address_is_served_only_while_it_is_ours(namespace, monkeypatch):
+    monkeypatch.setattr(access, "_RECHECK_AFTER", 0)
+    clients = access.Access(PRIVATE, with_own_addresses=True)
+    forms = ("203.0.113.1", "::ffff:203.0.113.1", "2001:db8::1")
+
+    async def served():
+        await asyncio.sleep(0.001)
+        return [clients.admits(host) for host in forms]
+
+    assert await served() == [False] * 3
+    for address in ("203.0.113.1/32", "2001:db8::1/128"):
+        add_address(address, "lo")
+    assert await served() == [True] * 3
+    ip("address flush dev lo scope global")
+    assert await served() == [False] * 3
+    assert not clients.known
