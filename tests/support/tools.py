@@ -21,6 +21,7 @@ DEBIAN_PACKAGES = {
     "dig": "bind9-dnsutils",
     "dnssec-*": "bind9-utils",
     "ip": "iproute2",
+    "ip6tables": "iptables",
     "ldns-*": "ldnsutils",
     "man": "man-db",
     "musl-gcc": "musl-tools",
@@ -30,6 +31,10 @@ DEBIAN_PACKAGES = {
     "systemd-*": "systemd",
     "tor-gencert": "tor",
     "unshare": "util-linux",
+}
+PUBLIC_DATA = {
+    "data/captures/exchanges.tsv": "a table of real DNS queries and replies",
+    "data/unbound-scenarios": "the .rpl scenarios from the testdata folder of Unbound's source",
 }
 
 
@@ -70,5 +75,6 @@ def shared(relative):
     """Public test data, which is kept beside the checkout and not in it."""
     path = ROOT.parent / "shared" / relative
     if not path.exists():
-        pytest.skip(f"needs the public test data in ../shared/{relative}")
+        what = PUBLIC_DATA[relative]
+        pytest.skip(f"needs {what}: other people's data, not in this repository (looked for at {path})")
     return path
