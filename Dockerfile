@@ -18,7 +18,7 @@ COPY dnscache dnscache
 ARG EXTRAS=
 # Packages to build from source although they have a wheel, such as plyvel. pip reads it.
 ARG PIP_NO_BINARY=
-RUN /opt/dnscache/bin/pip install --no-cache-dir ".${EXTRAS:+[$EXTRAS]}" \
+RUN USE_MYPYC=1 /opt/dnscache/bin/pip install --no-cache-dir ".${EXTRAS:+[$EXTRAS]}" \
     && /opt/dnscache/bin/pip uninstall --yes pip setuptools
 
 FROM runtime

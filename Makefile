@@ -7,12 +7,14 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard dnscache/hits/*.[ch])
 # Most tests wait for another process, so it pays to have more workers than cores.
-PYTEST := $(BIN)/pytest -q -n 3 --dist loadfile
+PYTEST_OPTIONS := -q -n 3 --dist loadfile
+PYTEST := $(BIN)/pytest $(PYTEST_OPTIONS)
 # The tests of what clients are answered from memory. Only these can tell the two hit loops apart.
 HIT_LOOP_TESTS := tests/local/test_data.py tests/hits tests/scenarios tests/server tests/dnssec/test_validator.py \
 	tests/e2e/test_commands.py tests/e2e/test_daemon.py tests/e2e/test_systemd.py
+COMPILED_TESTS := tests/scenarios tests/e2e --ignore tests/e2e/test_packaging.py
 
-.PHONY: run test test-oldest lint deb test-deb bench soak fuzz clean
+.PHONY: run test test-compiled test-oldest lint deb test-deb bench soak fuzz clean
 
 run: $(VENV)/installed
 	$(BIN)/dnscache '$(LISTEN)' '$(UPSTREAM)' '$(DB)' $(OPTIONS)
@@ -22,6 +24,13 @@ test: $(VENV)/installed-test
 	@$(BIN)/python -m compileall -q dnscache  # Or each of hundreds of commands may compile it all again.
 	DNSCACHE_HIT_LOOP=python $(PYTEST) -m 'not once' $(HIT_LOOP_TESTS)
 	DNSCACHE_HIT_LOOP=auto $(PYTEST)
+
+# The mypyc build checks annotations as it runs. The checkout stays off the path, where it would hide that build.
+test-compiled:
+	@$(MAKE) --no-print-directory VENV=.venv-compiled .venv-compiled/bin/pip
+	USE_MYPYC=1 .venv-compiled/bin/pip install --quiet $(PIP_OPTIONS) '.[test]'
+	DNSCACHE_TEST_BUILD=mypyc PYTHONSAFEPATH=1 .venv-compiled/bin/pytest $(PYTEST_OPTIONS) -o pythonpath= \
+		tests/e2e/test_build.py $(COMPILED_TESTS)
 
 # The suite with each dependency at the lower bound that pyproject.toml gives it.
 test-oldest: .venv-oldest/constraints.txt

@@ -54,6 +54,7 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, int | str]]:
     if not status["running"]:
         return lines
     lines += [("max entries", status["max_entries"]), ("hit loop", status["hit_loop"])]
+    lines.append(("build", status.get("build", "plain")))
     lines += [(label, status["queries"][outcome]) for outcome, label in _OUTCOMES.items()]
     lines += [(name.replace("_", " "), status[name]) for name in (*_ALWAYS, *filter(status.get, _IF_ANY))]
     # A daemon of an older release, not yet restarted after an upgrade, reports nothing as shed.

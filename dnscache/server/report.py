@@ -1,11 +1,14 @@
 """What a running daemon tells `stats`, the metrics and the status page. It never holds a queried name."""
 
 import asyncio
+import sys
 from collections.abc import Iterable
 from typing import Any
 
 from dnscache.stats import Stats
 from dnscache.upstream.health import Server
+
+_COMPILED_MISS_PATH = "dnscache.miss_path__mypyc"  # The library that setup.py makes with USE_MYPYC=1.
 
 
 def serving_report(stats: Stats, lookups: int, servers: Iterable[Server], hit_loop: str) -> dict[str, Any]:
@@ -13,6 +16,7 @@ def serving_report(stats: Stats, lookups: int, servers: Iterable[Server], hit_lo
     return {
         "running": True,
         "hit_loop": hit_loop,
+        "build": "mypyc" if _COMPILED_MISS_PATH in sys.modules else "plain",
         "queries": stats.queries,
         "shed": stats.shed,
         "pending_lookups": lookups,

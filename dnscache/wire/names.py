@@ -60,7 +60,8 @@ def longest_suffix(name: bytes, known: Container[bytes]) -> bytes | None:
 
 def is_under(name: bytes, ancestor: bytes) -> bool:
     """Whether the name is the ancestor or lies below it. Both must be in lower case."""
-    return name.endswith(ancestor) and ancestor in suffixes(name)
+    # mypyc cannot apply `in` to a generator.
+    return name.endswith(ancestor) and any(suffix == ancestor for suffix in suffixes(name))
 
 
 @lru_cache(maxsize=512)  # A name's key is needed when it is asked, and again when it is answered.
