@@ -94,7 +94,9 @@ def entry_keys(store):
 
 
 def in_files(path, text):
-    return any(text in file.read_bytes() for file in path.rglob("*") if file.is_file())
+    while True:
+        with contextlib.suppress(FileNotFoundError):  # A running daemon has moved a file.
+            return any(text in file.read_bytes() for file in path.rglob("*") if file.is_file())
 
 
 def write_as_the_original(path, records):

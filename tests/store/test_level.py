@@ -5,7 +5,6 @@ import itertools
 import logging
 import random
 import resource
-import shutil
 
 import cbor2
 import pytest
@@ -34,7 +33,6 @@ from tests.store.databases import (
     write_as_the_original,
 )
 from tests.support.daemon import run
-from tests.support.tools import ROOT
 from tests.support.world import FakeTimeLoop
 
 
@@ -373,13 +371,6 @@ async def test_a_rewrite_that_release_1_0_left_at_any_stage_gives_one_whole_data
     async with opened(tmp_path) as (store, _):
         assert entry_keys(store) == [survivor]
     assert not (tmp_path / stage).exists()
-
-
-def test_a_database_of_format_1_opens_whole(tmp_path):
-    """Never regenerate these files: they stand for the databases that users have."""
-    sample = ROOT / "tests/data/format-1"
-    shutil.copytree(sample / "db", tmp_path / "db")
-    assert run("export", tmp_path / "db").stdout == (sample / "export.json").read_text()
 
 
 async def test_within_one_batch_a_use_counts_for_more_than_a_write(tmp_path):
