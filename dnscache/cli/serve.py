@@ -9,6 +9,7 @@ from dnscache import __version__
 from dnscache.cli.main import describe_unknown_command, is_command_like
 from dnscache.cli.parser import Parser
 from dnscache.config import sources
+from dnscache.config.changes import ConfigChanges
 from dnscache.config.settings import OPTIONS, RUNNING
 from dnscache.server import systemd
 from dnscache.server.daemon import check, serve
@@ -74,5 +75,6 @@ def run(arguments: list[str]) -> int:
         asyncio.run(check(settings))
         print("dnscache: the configuration is valid")
     else:
-        asyncio.run(serve(settings, inherited))
+        changes = ConfigChanges(sources.named_file(flags.config, os.environ))
+        asyncio.run(serve(settings, inherited, changes))
     return 0

@@ -108,7 +108,7 @@ def from_file(path: str) -> dict[str, Any]:
 
 def find_config(config: str | None, environment: Mapping[str, str]) -> str | None:
     """Return the file that a command reads: that of --config or the variable, or else the service's."""
-    named = _named_file(config, environment)
+    named = named_file(config, environment)
     return named or (SYSTEM_CONFIG if os.path.lexists(SYSTEM_CONFIG) else None)
 
 
@@ -125,7 +125,7 @@ def find_database(config: str | None, environment: Mapping[str, str]) -> str | N
 
 def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
     """Join the three sources, and check that the settings fit together. Raises UserError."""
-    path = _named_file(flags.config, environment)
+    path = named_file(flags.config, environment)
     given = (from_file(path) if path else {}) | from_environment(environment) | from_flags(flags)
     settings = Settings(**given)
     if settings.min_ttl > settings.max_ttl:
@@ -146,7 +146,8 @@ def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
     return settings
 
 
-def _named_file(config: str | None, environment: Mapping[str, str]) -> str | None:
+def named_file(config: str | None, environment: Mapping[str, str]) -> str | None:
+    """Return the file that --config or its variable names. The daemon reads no other."""
     text = config or environment.get(CONFIG_VARIABLE, "")
     if not text.strip():
         return None

@@ -13,6 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from dnscache.background import Background
+from dnscache.config.changes import ConfigChanges
 from dnscache.config.settings import Settings
 from dnscache.control.service import ControlSocket
 from dnscache.errors import UserError
@@ -46,18 +47,19 @@ async def check(settings: Settings) -> None:
         find_user(settings.user)
 
 
-async def serve(settings: Settings, inherited: list[socket.socket]) -> None:
+async def serve(settings: Settings, inherited: list[socket.socket], changes: ConfigChanges) -> None:
     """Run until SIGTERM or SIGINT. Sockets that systemd has passed on take the place of LISTEN."""
     os.umask(0o077)
     async with AsyncExitStack() as cleanup:
-        await _Daemon(settings, cleanup).run(inherited)
+        await _Daemon(settings, changes, cleanup).run(inherited)
 
 
 class _Daemon:
     """Starts each part in turn. `cleanup` stops them again in the reverse order."""
 
-    def __init__(self, settings: Settings, cleanup: AsyncExitStack) -> None:
+    def __init__(self, settings: Settings, changes: ConfigChanges, cleanup: AsyncExitStack) -> None:
         self._settings = settings
+        self._changes = changes
         self._cleanup = cleanup
         self._events: EventWriter | None = None
 
@@ -152,6 +154,7 @@ class _Daemon:
         while True:
             await reload.wait()
             reload.clear()
+            self._changes.report()
             if self._events:
                 self._events.reopen()
             try:

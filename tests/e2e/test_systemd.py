@@ -137,6 +137,31 @@ def test_reload_reads_the_local_data_again(activate, tmp_path):
 
 
 @pytest.mark.once
+def test_reload_says_when_the_configuration_needs_a_restart(serve, tmp_path):
+    (config := tmp_path / "dnscache.toml").write_text('min-ttl = 60\nhosts = "hosts"\nprefetch = true')
+    (tmp_path / "hosts").touch()
+    daemon = serve("--config", config.name, cwd=tmp_path)
+
+    def reload_with(text):
+        config.write_text(text)
+        start = len(daemon.log)
+        daemon.process.send_signal(signal.SIGHUP)
+        daemon.wait_for("reloaded")
+        return "\n".join(line for line in daemon.log[start:] if "dnscache.toml" in line)
+
+    assert reload_with('# The same.\nprefetch = true\nmin-ttl = "1m"\nhosts = ["hosts"]') == ""
+    said = reload_with('min-ttl = 61\nhosts = "hosts"\ndeny-names = "secret.test"')
+    assert set(re.search(r"changed \((.*)\).*restart", said)[1].split(", ")) == {
+        "min-ttl",
+        "prefetch",
+        "deny-names",
+    }
+    assert "secret" not in said
+    assert "not valid TOML" in reload_with("min-ttl")
+    assert daemon.ask("example.com").data == ["198.51.100.1"]
+
+
+@pytest.mark.once
 def test_the_example_is_valid_and_agrees_with_the_units():
     assert "is valid" in run("--config", EXAMPLE, "--check").stdout
     example = tomllib.loads(EXAMPLE.read_text())
