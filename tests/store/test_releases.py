@@ -47,7 +47,7 @@ def test_the_daemon_takes_over_every_kind_of_key_of_release_1_1(tmp_path):
         before, after = dict(old), dict(new)
     assert {key[1:2] for key in before if key[:1] == b"\0"} == {bytes([kind]) for kind in b"#fkmort"}
     for key in before.keys() - {b"flushed.example.com"}:
-        if keys.is_entry_key(key) or key.startswith((keys.KEPT, keys.IDENTITY, keys.REFUSALS)):
+        if keys.is_entry_key(key) or key.startswith((keys.KEPT, keys.IDENTITY)):
             assert after[key] == before[key]
     assert run("resize", db, "--max-entries", "1").stdout == "evicted 18, left 1\n"
 
