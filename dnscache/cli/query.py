@@ -7,6 +7,7 @@ import json
 import logging
 import os
 import time
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from dnscache.cli.parser import Parser
@@ -22,6 +23,7 @@ from dnscache.stats import Stats
 from dnscache.transport.channel import Observer
 from dnscache.upstream.lookup import LookupStyle, ask
 from dnscache.upstream.pool import Pool
+from dnscache.upstream.router import Router
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack_edns
@@ -31,7 +33,7 @@ log = logging.getLogger("dnscache")
 
 ANSWERED, NO_REPLY, NEGATIVE, SERVER_ERROR = 0, 9, 3, 4
 
-_INHERITED = ("proxy", "bootstrap", "ca_file")  # From the daemon's variables.
+_INHERITED = ("proxy", "bootstrap", "ca_file")  # From the daemon's file and variables.
 _SHARED_FLAGS = (*_INHERITED, "timeout", "events", "wait_duplicates")
 _OWN_HELP = {"wait_duplicates": "print every response that comes within this time"}
 # Never the system's resolver: nobody named it to us.
@@ -39,6 +41,7 @@ _DEFAULT_UPSTREAM = "127.0.0.1:5053"
 _EPILOG = f"""\
 With no @UPSTREAM it asks $DNSCACHE_UPSTREAM, or else the daemon: at the address
 in $DNSCACHE_CONFIG or {sources.SYSTEM_CONFIG}, or else at {_DEFAULT_UPSTREAM}.
+The daemon's --proxy, --bootstrap and --ca-file hold here too.
 An IP address as NAME asks for its PTR record.
 
 exit status: {ANSWERED} records, {NEGATIVE} no such name or type, {SERVER_ERROR} an error from the server,
@@ -96,6 +99,7 @@ def make_parser() -> Parser:
     output.add_argument(
         "--json", action="store_true", help="print a JSON object a line, one for each response"
     )
+    parser.add_argument("--config", metavar="FILE", help="follow the daemon's TOML file")
     for name in _SHARED_FLAGS:
         sources.add_flag(parser, name, _OWN_HELP.get(name))
     return parser
@@ -106,15 +110,11 @@ def run(arguments: list[str]) -> int:
     parser = make_parser()
     flags = parser.parse_intermixed_args(arguments)
     try:
-        question, upstream = _parse_words(flags.words)
+        question, named = _parse_words(flags.words)
     except ValueError as error:
         parser.error(str(error))
-    # A proxy that the environment sets for the daemon must hold here too.
-    inherited = {
-        name: value for name, value in sources.from_environment(os.environ).items() if name in _INHERITED
-    }
-    settings = Settings(upstream=upstream, **inherited | sources.from_flags(flags, _SHARED_FLAGS))
-    responses = asyncio.run(_ask(settings, question, flags.dnssec))
+    settings = replace(_inherit(flags.config, named), **sources.from_flags(flags, _SHARED_FLAGS))
+    responses = asyncio.run(_ask(settings, question, flags.dnssec, is_named=bool(named)))
     for response in responses[-1:] if flags.short else responses:
         _print(response, flags)
     return _exit_status(question, responses[-1].message) if responses else NO_REPLY
@@ -131,18 +131,30 @@ def _parse_words(words: list[str]) -> tuple[Question, tuple[Endpoint, ...]]:
     # Any valid name may be asked about, but a URL is a mistake, and may hold a password.
     read_name = names.from_typed if "://" in name else names.from_text
     question = Question(read_name(name), codes.parse_type(kind), codes.parse_class(cls))
-    return question, parse_endpoints(
-        ",".join(servers) or os.environ.get("DNSCACHE_UPSTREAM") or _daemon_address()
-    )
+    return question, parse_endpoints(",".join(servers)) if servers else ()
 
 
-def _daemon_address() -> str:
-    for host, port in sources.find_settings(None, os.environ).listen:
+def _inherit(config: str | None, named: tuple[Endpoint, ...]) -> Settings:
+    """Whom to ask and how, so that the query goes nowhere that the daemon's settings rule out."""
+    daemon = sources.find_settings(config, os.environ)
+    inherited = Settings(**{name: getattr(daemon, name) for name in _INHERITED})
+    if named:
+        return replace(inherited, upstream=named)
+    if os.environ.get("DNSCACHE_UPSTREAM", "").strip():
+        return replace(inherited, upstream=daemon.upstream, route=daemon.route)
+    # The daemon is on this machine, and applies its proxy and its routes itself.
+    return Settings(upstream=parse_endpoints(_address_of(daemon)))
+
+
+def _address_of(daemon: Settings) -> str:
+    for host, port in daemon.listen:
         return format_address(({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port))
     return _DEFAULT_UPSTREAM
 
 
-async def _ask(settings: Settings, question: Question, wants_signatures: bool) -> list[_Response]:
+async def _ask(
+    settings: Settings, question: Question, wants_signatures: bool, *, is_named: bool
+) -> list[_Response]:
     stats = Stats()
     logging.getLogger("dnscache.health").disabled = True  # Its lines are about a daemon that goes on serving.
     with contextlib.ExitStack() as cleanup:
@@ -156,7 +168,7 @@ async def _ask(settings: Settings, question: Question, wants_signatures: bool) -
         )
         stopwatch = _Stopwatch(events)
         upstreams = cleanup.enter_context(contextlib.closing(Upstreams(options, stats, stopwatch)))
-        pool = _pool_for(question.name.lower(), upstreams.pool(settings.upstream))
+        pool = _pool_for(question.name.lower(), upstreams, settings, is_named)
         opt = pack_edns(Edns(codes.EDNS_UDP_SIZE, codes.DO * wants_signatures))
         style = LookupStyle(codes.RD | codes.AD, opt, settings.wait_duplicates)
         replies = await ask(pool, question, style, settings.timeout)
@@ -170,10 +182,18 @@ async def _ask(settings: Settings, question: Question, wants_signatures: bool) -
     return [stopwatch.describe(reply.packet, reply.message) for reply in replies if reply.message]
 
 
-def _pool_for(name: bytes, everyone: Pool) -> Pool:
-    pool = everyone.local_only() if names.is_under(name, names.ONION) else everyone
-    if pool is None:
+def _pool_for(name: bytes, upstreams: Upstreams, settings: Settings, is_named: bool) -> Pool:
+    """The servers that the daemon's rules allow. One named with @ may see any name but an onion name."""
+    everyone, is_onion = upstreams.pool(settings.upstream), names.is_under(name, names.ONION)
+    if is_named:
+        pool = everyone.local_only() if is_onion else everyone
+    else:
+        routes = {suffix: upstreams.pool(endpoints) for suffix, endpoints in settings.route}
+        pool = Router(everyone, routes).pool_for(name)
+    if pool is None and is_onion:
         raise UserError("an onion name may only be sent to Tor: name its DNSPort, like @127.0.0.1:9053")
+    if pool is None:
+        raise UserError("this name is private, and the upstream is public: name a server, like @192.168.1.1")
     return pool
 
 
