@@ -5,9 +5,9 @@ import resource
 import socket
 from typing import cast
 
+from dnscache.net.frames import frame, has_frame, take_frame
 from dnscache.resolver.request import Handle
 from dnscache.server.access import Access
-from dnscache.transport.stream import frame
 
 IDLE_TIMEOUT = 10.0
 MAX_CONNECTIONS = 256
@@ -117,9 +117,6 @@ class _Connection(asyncio.Protocol):
         self._is_backed_up = False
         self._ask_for_turn()
 
-    def _has_query(self) -> bool:
-        return len(self._buffer) >= 2 + int.from_bytes(self._buffer[:2])
-
     def _may_answer(self) -> bool:
         return (
             self.unanswered < _MAX_UNANSWERED and not self._is_backed_up and not self._transport.is_closing()
@@ -133,14 +130,11 @@ class _Connection(asyncio.Protocol):
     def _take_turn(self) -> None:
         self._is_turn_due = False
         for _ in range(_QUERIES_PER_TURN):
-            if not (self._has_query() and self._may_answer()):
+            if not self._may_answer() or (packet := take_frame(self._buffer)) is None:
                 break
-            end = 2 + int.from_bytes(self._buffer[:2])
-            packet = bytes(self._buffer[2:end])
-            del self._buffer[:end]
             self.unanswered += 1
             self._server.handle(packet, self._respond, True, self._host)
-        if self._has_query():
+        if has_frame(self._buffer):
             self._transport.pause_reading()
             if self._may_answer():
                 self._ask_for_turn()

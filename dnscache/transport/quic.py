@@ -17,10 +17,10 @@ from cryptography import x509
 
 from dnscache.errors import UserError, printable
 from dnscache.net.endpoint import Address, Endpoint
+from dnscache.net.frames import frame, take_frame
 from dnscache.transport.channel import Observer, describe
 from dnscache.transport.connection import Connection, Timeouts
 from dnscache.transport.dial import connect_socket
-from dnscache.transport.stream import frame, take_frames
 from dnscache.wire.codes import MAX_MESSAGE_SIZE
 
 MAX_STREAMS = 100
@@ -166,7 +166,7 @@ class QuicStreams(Connection):
         if not is_last and len(buffer) <= 2 + MAX_MESSAGE_SIZE:
             return
         del self._responses[key]
-        responses = take_frames(buffer)
+        responses = list(iter(lambda: take_frame(buffer), None))
         for response in responses:
             self._observe(key, response)
         if len(responses) == 1 and not buffer and responses[0].startswith(b"\0\0"):

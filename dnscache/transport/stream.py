@@ -7,26 +7,13 @@ import ssl
 from typing import Self, cast
 
 from dnscache.net.endpoint import Address, Endpoint
+from dnscache.net.frames import frame, take_frame
 from dnscache.transport.channel import Observer, describe
 from dnscache.transport.connection import Connection, Timeouts
 from dnscache.transport.dial import Dialer
 
 MAX_PIPELINED = 1024
 _PAUSE_AT, _GIVE_UP_AT = 1 << 16, 1 << 20  # Bytes that the peer has not taken.
-
-
-def frame(message: bytes) -> bytes:
-    """The message with its length in front, as every stream carries it."""
-    return len(message).to_bytes(2) + message
-
-
-def take_frames(buffer: bytearray) -> list[bytes]:
-    """Remove the complete messages from the front of the buffer."""
-    messages = []
-    while len(buffer) >= (end := 2 + int.from_bytes(buffer[:2])):
-        messages.append(bytes(buffer[2:end]))
-        del buffer[:end]
-    return messages
 
 
 class SocketConnection(Connection, asyncio.Protocol):
@@ -122,7 +109,7 @@ class StreamConnection(SocketConnection):
     def data_received(self, data: bytes) -> None:
         """Pass each complete reply to the request that waits for it."""
         self._received += data
-        for response in take_frames(self._received):
+        while (response := take_frame(self._received)) is not None:
             key = int.from_bytes(response[:2])
             self._observe(key if len(response) >= 2 else None, response)
             if self._is_awaited(key, response):

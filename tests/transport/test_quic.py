@@ -1,6 +1,6 @@
 import pytest
 
-from dnscache.transport.stream import frame
+from dnscache.net.frames import frame
 from tests.support.encrypted_servers import Request, bench_for, make_query, make_reply, until
 
 DOQ_PROTOCOL_ERROR = 2

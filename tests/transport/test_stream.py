@@ -4,7 +4,7 @@ import socket
 import dns.edns
 import pytest
 
-from dnscache.transport.stream import frame, take_frames
+from dnscache.net.frames import frame, take_frame
 from tests.support.encrypted_servers import (
     ADDRESS,
     answer_of,
@@ -15,6 +15,10 @@ from tests.support.encrypted_servers import (
     start_asking,
     until,
 )
+
+
+def take_frames(buffer):
+    return list(iter(lambda: take_frame(buffer), None))
 
 
 def test_messages_are_found_however_the_bytes_are_cut():
