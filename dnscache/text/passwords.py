@@ -16,13 +16,20 @@ _MAY_HOLD_PASSWORD = re.compile(
 )
 # In socks5://user:password@host, this finds "user:", "password" and "@h".
 _LOGIN = re.compile(r"(?<![^/=,])([^/:=@,]*:)(?!//)(.+)(@.?)", re.DOTALL)
+# A string as Python quotes it. One that is never closed runs to the end of the message.
+_QUOTED = re.compile(r"""(?s)(?<!\w)(['"])((?:\\.|(?!\1).)*+)\1?""")
+# A message may name one of these as the mark that is out of place. Any login has them, so they tell nothing.
+_MARKS = ("@", ":", "/", "=")
 
 
 def without_password(message: str, typed: str) -> str:
-    """Take all that a message quotes out of it, if what was typed looks as if it holds a password."""
+    """Hide each thing that a message quotes, if what was typed looks as if it holds a password.
+
+    The words between the quotes stay, because they give the cause.
+    """
     if not _MAY_HOLD_PASSWORD.search(typed):
         return message
-    return re.sub(r"""(?s)(?<!\w)['"].*['"]""", "'***'", message)
+    return _QUOTED.sub(lambda quote: quote[0] if quote[2] in _MARKS else "'***'", message)
 
 
 def safe_line(message: str) -> str:
