@@ -2,7 +2,7 @@
 
 import re
 
-RPZ = "a response policy zone (RPZ): give --hosts the hosts or Adblock edition of the list instead"
+RPZ = "a response policy zone (RPZ): give it to --hosts"
 WEB_PAGE = "a web page or XML: fetch the raw file"
 HOSTS = "a hosts file or block list: give it to --hosts"
 ZONE = "a zone file: give it to --zone"

@@ -2,11 +2,11 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
 from dnscache.cache.extract import MAX_ALIASES
+from dnscache.local.rules import BlockRules
 from dnscache.text.units import DEFAULT_TTL
 from dnscache.wire import codes
 from dnscache.wire.codes import ANY, CNAME, DNAME, IN, NOERROR, NSEC, NXDOMAIN, RRSIG, SERVFAIL, SOA
@@ -20,43 +20,6 @@ _MAX_NODE_SIZE = codes.MAX_MESSAGE_SIZE - 1024  # Leaves room for the header, th
 _NodeRecord = tuple[int, int, bytes, str]
 _Node = tuple[_NodeRecord, ...]
 _NO_ADDRESS = {(codes.A, DEFAULT_TTL, bytes(4)), (codes.AAAA, DEFAULT_TTL, bytes(16))}
-
-
-class Rule(IntEnum):
-    """What a block list says about a name. Of the rules that cover a name, the highest wins."""
-
-    NONE = 0
-    BLOCK = 1
-    ALLOW = 2
-    IMPORTANT_BLOCK = 3
-    IMPORTANT_ALLOW = 4
-
-
-_Verdict = tuple[Rule, str]  # With the file that gave the rule.
-_NO_VERDICT: _Verdict = (Rule.NONE, "")
-
-
-class BlockRules:
-    """The lines of block lists that give no address."""
-
-    def __init__(self) -> None:
-        self._names: dict[bytes, _Verdict] = {}
-        self._subtrees: dict[bytes, _Verdict] = {}
-        self._shared: dict[_Verdict, _Verdict] = {}
-
-    def __len__(self) -> int:
-        return len(self._names) + len(self._subtrees)
-
-    def add(self, name: bytes, rule: Rule, covers_subtree: bool, path: str) -> None:
-        """Add a rule for one name, or for a name and all below it."""
-        rules, name = self._subtrees if covers_subtree else self._names, name.lower()
-        if rule > rules.get(name, _NO_VERDICT)[0]:
-            rules[name] = self._shared.setdefault((rule, path), (rule, path))
-
-    def rule_for(self, name: bytes) -> _Verdict:
-        """Return the rule that decides about a lower-case name, and its file."""
-        above = (self._subtrees.get(suffix, _NO_VERDICT) for suffix in suffixes(name))
-        return max(self._names.get(name, _NO_VERDICT), *above)
 
 
 class LocalAnswer(NamedTuple):
@@ -84,7 +47,7 @@ class LocalData:
         self._trees[IN] = self._trees[codes.ANY_CLASS] = _Tree(IN, classes.get(IN, {}), rules or None)
 
     def __len__(self) -> int:
-        """Count the names that have records, once for each class, and the block rules."""
+        """Count the names that have records, once for each class, and those that have rules."""
         return self._size
 
     def answer(self, question: Question) -> LocalAnswer | None:
@@ -157,6 +120,11 @@ def _extended(node: _Node, kind: int, ttl: int, data: bytes, path: str) -> _Node
     if size > _MAX_NODE_SIZE:
         raise ValueError("has more records than a DNS message can hold")
     return (*entries, (kind, ttl, data, path))
+
+
+def address_type(address: bytes) -> int:
+    """Return A or AAAA."""
+    return codes.A if len(address) == 4 else codes.AAAA
 
 
 def _is_block(node: _Node) -> bool:
@@ -234,10 +202,13 @@ class _Tree:
         """Apply the block rules. They never override a zone, or a name that has a real address."""
         if self._rules is None or self._authority(name) or (node and not _is_block(node)):
             return node
-        rule, path = self._rules.rule_for(name)
-        if rule in (Rule.ALLOW, Rule.IMPORTANT_ALLOW):
+        block = self._rules.block_for(name)
+        if not (node or block) or self._rules.is_exempt(name, block is not None and block.is_important):
             return None
-        return node or (None if rule is Rule.NONE else ((codes.A, DEFAULT_TTL, bytes(4), path),))
+        if node or block is None:
+            return node
+        addresses = block.addresses or (bytes(4),)
+        return tuple((address_type(address), DEFAULT_TTL, address, block.path) for address in addresses)
 
     def _encloser(self, missing: bytes) -> bytes | None:
         """The ancestor whose wildcard or DNAME, if it has one, answers for a name that has no node."""

@@ -2,26 +2,20 @@
 
 import logging
 import os
-import re
 from collections.abc import Sequence
 
 from dnscache.errors import UserError, printable
-from dnscache.formats import guess
 from dnscache.local.data import LocalData, LocalDataBuilder
 from dnscache.local.hosts import read_hosts
+from dnscache.local.rpz_signs import PolicyZoneSigns
 from dnscache.wire import names
-from dnscache.wire.codes import AAAA, CNAME, NS, SOA, A, type_name
+from dnscache.wire.codes import NS, SOA, type_name
 from dnscache.wire.message import Record
 from dnscache.wire.names import WILDCARD
 
 log = logging.getLogger("dnscache")
 
 _EVERY_NAME = WILDCARD + names.ROOT
-# A response policy zone writes its actions as aliases for these names.
-_RPZ_ACTIONS = {names.from_text(text) for text in (".", "*", "rpz-passthru", "rpz-drop", "rpz-tcp-only")}
-_RPZ_TRIGGER = re.compile(rb"\x06rpz-ip|\x08rpz-nsip|\x0brpz-nsdname|\x0drpz-client-ip")
-# "rpz" at the start or the end of a word, so not in a name such as corpzone.
-_RPZ_IN_NAME = re.compile(rb"(?<![a-z])rpz|rpz(?![a-z])")
 _GIVE_ORIGIN = "name the zone in a line such as '$ORIGIN example.org.', or with --zone ORIGIN=FILE"
 
 
@@ -59,11 +53,11 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
     builder.path = path
     is_root_zone = origin == names.ROOT
     top_level: dict[bytes, str] = {}
-    apex, rewrite_votes = (origin or b"").lower(), 0
+    signs, is_empty = PolicyZoneSigns(path, origin), True
     for place, record, lacks_origin in read_zone(path, origin):
+        is_empty = False
+        signs.notice(record)
         try:
-            if _is_policy_rule(record, apex):
-                raise ValueError(f"the file seems to be {guess.RPZ}")
             if lacks_origin and not is_root_zone and record.name != origin:
                 _refuse_root(record)
                 if len(names.labels(record.name)) == 1:
@@ -74,33 +68,14 @@ def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> Non
         except ValueError as error:
             raise UserError(printable(f"{place}: {error}")) from None
         is_root_zone |= (record.name, record.type) == (names.ROOT, SOA)
-        if record.type == SOA:
-            apex = record.name.lower()
-        elif _RPZ_IN_NAME.search(apex) and record.type in (A, AAAA, CNAME):
-            rewrite_votes += _policy_zone_vote(record.name.lower(), apex)
-    # A policy zone that only rewrites addresses has no action to know it by.
-    if rewrite_votes > 0:
-        raise UserError(f"{path}: the file seems to be {guess.RPZ}")
+    signs.judge()
+    if is_empty:
+        log.warning("warning: %s has no records in it", printable(path))
     if top_level:
         name, place = next(iter(top_level.items()))
         others = f" (and so do {len(top_level) - 1} more)" if len(top_level) > 1 else ""
         message = "warning: %s: %r becomes a top-level name%s: if that is not meant, %s"
         log.warning(message, place, names.to_text(name), others, _GIVE_ORIGIN)
-
-
-def _is_policy_rule(record: Record, apex: bytes) -> bool:
-    """Whether only a response policy zone would hold this record. An ordinary one may have `old CNAME .`."""
-    if record.type != CNAME or record.data not in _RPZ_ACTIONS:
-        return _RPZ_TRIGGER.search(record.name) is not None
-    is_ordinary_zone = len(apex) > len(names.ROOT) and not _RPZ_IN_NAME.search(apex)
-    is_host = is_ordinary_zone and _policy_zone_vote(record.name.lower(), apex) < 0
-    return not (is_host and record.data == names.ROOT)
-
-
-def _policy_zone_vote(name: bytes, apex: bytes) -> int:
-    """Return 1 for a name like example.com.APEX, as in a policy zone, -1 for one like www.APEX, else 0."""
-    depth = len(names.labels(name)) - len(names.labels(apex)) if name.endswith(apex) else 0
-    return 0 if depth == 0 else -1 if depth == 1 else 1
 
 
 def _refuse_root(record: Record) -> None:

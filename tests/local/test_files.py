@@ -52,9 +52,9 @@ STRANGER = Question(from_text("stranger.example"), A, IN)
         (f"@ {SOA}\nads.example CNAME .", "RPZ.*--hosts"),
         (f"$ORIGIN rpz.\n@ {SOA}\nads.example CNAME rpz-drop.", "RPZ.*--hosts"),
         (f"$ORIGIN rpz.\n@ {SOA}\nzip CNAME .", "RPZ.*--hosts"),
-        (f"$ORIGIN list.\n@ {SOA}\nzip CNAME .\nads.example CNAME .", "RPZ.*--hosts"),
-        (f"$ORIGIN list.\n@ {SOA}\n32.1.2.0.192.rpz-ip A 0.0.0.0", "RPZ.*--hosts"),
-        (f"$ORIGIN RPZ.lan.\n@ {SOA}\nns A 192.0.2.1\na.test A 0.0.0.0\n*.a.test CNAME b.", "RPZ.*--hosts"),
+        (f"$ORIGIN list.\n@ {SOA}\nads.example CNAME .\n*.ads.example CNAME .", "RPZ.*--hosts"),
+        (f"$ORIGIN rpz.\n@ {SOA}\n32.1.2.0.192.rpz-ip A 0.0.0.0", "RPZ.*--hosts"),
+        (f"$ORIGIN list.\n@ {SOA}\nns A 192.0.2.1\n$GENERATE 1-2000 $.example CNAME .", "RPZ.*--hosts"),
     ],
 )
 def test_a_zone_that_would_not_do_what_was_meant_is_refused(write, text, cause):
@@ -62,25 +62,28 @@ def test_a_zone_that_would_not_do_what_was_meant_is_refused(write, text, cause):
         load_local_data([], [write("zone", text)])
 
 
-def test_an_ordinary_zone_may_point_a_host_at_the_root(write):
-    text = f"$ORIGIN home.example.\n@ {SOA}\nwww A 192.0.2.1\nold CNAME ."
-    assert len(load_local_data([], [write("zone", text)])) == 3
+@pytest.mark.parametrize(
+    ("origin", "records", "is_doubtful"),
+    [
+        ("home.example", "old CNAME .\nolder CNAME .", False),
+        ("corpz.test", "nas.office A 192.0.2.1\nwww.office A 192.0.2.2\nold CNAME .", False),
+        ("rpz.example", "www A 192.0.2.1\nshop CNAME www\nwww.shop CNAME www", False),
+        ("home.example", "old.office CNAME .", True),
+        ("home.example", "www A 192.0.2.1\nold.office CNAME .\n*.old.office CNAME .", True),
+        ("home.example", "www A 192.0.2.1\nrpz-ip A 192.0.2.2", True),
+        ("rpz.example", "www A 192.0.2.1\nold CNAME .", True),
+        ("RPZ.lan", "ns A 192.0.2.1\na.test A 192.0.2.2\n*.a.test CNAME b.", True),
+        ("list", "ads.example A 0.0.0.0", True),
+    ],
+)
+def test_a_zone_that_only_may_be_a_policy_zone_is_loaded(write, caplog, origin, records, is_doubtful):
+    local = load_local_data([], [write("zone", f"$ORIGIN {origin}.\n@ {SOA}\n{records}")])
+    assert local.answer(Question(from_text(f"{records.split()[0]}.{origin}".lower()), A, IN)).answers
+    assert ["RPZ" in warning for warning in caplog.messages] == [True] * is_doubtful
 
 
-@pytest.mark.parametrize("record", ["old CNAME .", "printer.lab A 192.0.2.1"])
-def test_rpz_in_the_middle_of_a_word_does_not_name_a_policy_zone(write, record):
-    def load(origin):
-        return load_local_data([], [write("zone", f"$ORIGIN {origin}.\n@ {SOA}\n{record}")])
-
-    assert len(load("corpzone.lan")) == 2
-    for origin in ("myrpz.lan", "rpzlist.lan", "ads-RPZ-2.lan"):
-        with pytest.raises(UserError, match="RPZ"):
-            load(origin)
-
-
-def test_an_ordinary_zone_may_have_rpz_in_its_name(write):
-    text = f"$ORIGIN rpz.example.\n@ {SOA}\nwww A 192.0.2.1\nshop CNAME www\nwww.shop CNAME www"
-    assert len(load_local_data([], [write("zone", text)])) == 4
+def test_loose_records_may_have_an_alias_for_the_root(write):
+    assert len(load_local_data([], [write("zone", "nas.lan. A 192.0.2.1\nold.lan. CNAME .")])) == 2
 
 
 @pytest.mark.parametrize(
@@ -120,8 +123,11 @@ def test_a_missing_file_is_named(tmp_path):
         load_local_data([], [str(tmp_path / "absent")])
 
 
-def test_empty_files_hold_nothing(write):
-    assert len(load_local_data([write("hosts", "")], [write("zone", "")])) == 0
+@pytest.mark.parametrize("text", ["", "# Title: a list\n", "server:\n", f"$TTL 1h\n@ {SOA}\n NS a."])
+def test_empty_files_hold_nothing_and_get_a_warning(write, caplog, text):
+    assert len(load_local_data([write("hosts", text)], [write("zone", "; later")])) == 0
+    zone, hosts = caplog.messages
+    assert "zone has no records" in zone and "hosts has no names" in hosts
 
 
 @pytest.mark.parametrize(("files", "libraries"), [("[hosts], []", "[]"), ("[], [zone]", "['dns']")])

@@ -147,10 +147,9 @@ def test_a_few_warnings_and_then_a_count(load, caplog):
     ("content", "format_"),
     [
         ("<!DOCTYPE html>\n<title>\nlists.example\n</title>", "a web page"),
-        ("address=/ads.test/0.0.0.0", "a dnsmasq configuration"),
-        ('local-zone: "ads.test" refuse', "an Unbound configuration"),
-        ("$TTL 1h\nads.test CNAME .", "a response policy zone"),
-        ("$TTL 1h\nnas A 192.0.2.1", "a zone file"),
+        ("server=192.0.2.1", "a dnsmasq configuration"),
+        ("server:\n  port: 53", "an Unbound configuration"),
+        ("$TTL 1h\nnas A 192.0.2.1\nlocalhost A 127.0.0.1\n*.dev A 127.0.0.1", "a zone file"),
         ("https://ads.test/a", "a list of URLs"),
         ("192.0.2.1\n198.51.100.0/24", "a list of IP addresses"),
         ('["ads.test"]', "JSON"),

@@ -1,0 +1,132 @@
+"""What block lists say about names, whichever form they were written in.
+
+Lists know two ways to let a name through. An Adblock exception lifts every block of the name, however exact.
+In dnsmasq, Unbound and policy zones the most exact rule wins, so a block may lie inside a part that passes.
+"""
+
+from collections.abc import Iterator
+from enum import IntEnum
+from fnmatch import fnmatchcase
+from functools import lru_cache
+from typing import NamedTuple
+
+from dnscache.wire import names
+
+# Each query below a name tries all the rules of that name.
+MAX_RULES_OF_A_NAME = 1000
+
+
+class Action(IntEnum):
+    """What a rule does with the names that it covers."""
+
+    PASS = 0  # Lifts the blocks that are less exact.
+    BLOCK = 1
+    EXEMPT = 2  # Lifts all blocks.
+
+
+class Reach(IntEnum):
+    """Which names a rule covers, from the least exact to the most."""
+
+    SUBTREE = 0
+    BELOW = 1
+    NAME = 2
+
+
+class Rule(NamedTuple):
+    """One line of a list. Its name is left out, so that the names of a long list can share it."""
+
+    action: Action
+    reach: Reach
+    address: bytes = b""  # The answer, if the line gives one.
+    is_redirect: bool = False  # It answers with the addresses that other lines give its name.
+    is_important: bool = False
+    glob: str = ""  # It covers only names that match this, once a dot is put before them.
+    spared: tuple[bytes, ...] = ()  # It does not cover these names, nor those below them.
+    spelling: str = ""  # The marks around an Adblock rule, which $badfilter has to repeat.
+
+
+class Block(NamedTuple):
+    """The decision to answer a name here."""
+
+    path: str
+    is_important: bool
+    addresses: tuple[bytes, ...]  # Those other than 0.0.0.0 and ::.
+
+
+class _Match(NamedTuple):
+    owner: bytes  # The name that the rule is kept under.
+    rule: Rule
+    path: str
+
+
+_Entries = tuple[tuple[Rule, str], ...]  # Each rule with its file.
+
+
+class BlockRules:
+    """The rules of all lists. The names that it is asked about must be in lower case."""
+
+    def __init__(self) -> None:
+        self._entries: dict[bytes, _Entries] = {}
+        self._cancelled: set[tuple[bytes, Rule]] = set()
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def add(self, name: bytes, rule: Rule, path: str) -> None:
+        """Add a rule for a lower-case name. Raises ValueError if the name has too many."""
+        self._entries[name] = _extended(self._entries.get(name, ()), rule, path)
+
+    def cancel(self, name: bytes, rule: Rule) -> None:
+        """Switch a rule off, in whichever file it stands, before or after this."""
+        self._cancelled.add((name, rule))
+
+    def block_for(self, name: bytes) -> Block | None:
+        """Return the block that covers a name, leaving exceptions aside."""
+        matches = list(self._matches(name, (Action.PASS, Action.BLOCK)))
+        if not matches:
+            return None
+        best = max(matches, key=_rank)
+        owner, rule, path = best
+        if rule.action is Action.PASS:
+            return None
+        peers = [match.rule for match in matches if _rank(match) == _rank(best)]
+        if any(peer.is_redirect for peer in peers):
+            peers = [peer for peer, _ in self._entries[owner]]
+        addresses = dict.fromkeys(peer.address for peer in peers if any(peer.address))
+        return Block(path, rule.is_important, tuple(addresses))
+
+    def is_exempt(self, name: bytes, from_important: bool) -> bool:
+        """Whether an exception lifts an ordinary block of this name, or an important one."""
+        exceptions = self._matches(name, (Action.EXEMPT,))
+        return any(match.rule.is_important or not from_important for match in exceptions)
+
+    def _matches(self, name: bytes, actions: tuple[Action, ...]) -> Iterator[_Match]:
+        cancelled = self._cancelled
+        for owner in names.suffixes(name):
+            for rule, path in self._entries.get(owner, ()):
+                if rule.action in actions and _covers(rule, owner, name) and (owner, rule) not in cancelled:
+                    yield _Match(owner, rule, path)
+
+
+@lru_cache(maxsize=256)  # Gives all the names of a list the same entries.
+def _extended(entries: _Entries, rule: Rule, path: str) -> _Entries:
+    if any(rule == known for known, _ in entries):
+        return entries
+    if len(entries) >= MAX_RULES_OF_A_NAME:
+        raise ValueError(f"more than {MAX_RULES_OF_A_NAME:,} rules end in the same domain")
+    return (*entries, (rule, path))
+
+
+def _covers(rule: Rule, owner: bytes, name: bytes) -> bool:
+    if rule.reach is (Reach.BELOW if name == owner else Reach.NAME):
+        return False
+    if rule.spared and names.longest_suffix(name, rule.spared):
+        return False
+    return not rule.glob or fnmatchcase(f".{names.to_text(name)}", rule.glob)
+
+
+def _rank(match: _Match) -> tuple[int, ...]:
+    """Importance counts first, then exactness. As in dnsmasq, an address wins a tie, and then a pass."""
+    owner, rule, _ = match
+    exactness = len(owner), rule.reach, len(rule.glob)
+    return rule.is_important, *exactness, bool(rule.address), rule.action is Action.PASS
