@@ -20,6 +20,7 @@ LAYERS = [
     "config",
     "library",
     "control",
+    "doctor",
     "server",
     "cli",
 ]

@@ -14,6 +14,7 @@ from dnscache.text.passwords import safe_line
 # The module of each command has `make_parser() -> Parser` and `run(arguments: list[str]) -> int`.
 COMMANDS = {
     "serve": "serve",
+    "doctor": "doctor",
     "show": "show",
     "stats": "stats",
     "flush": "flush",

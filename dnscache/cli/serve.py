@@ -1,6 +1,7 @@
 """dnscache [serve] LISTEN UPSTREAM DB"""
 
 import asyncio
+import logging
 import os
 import signal
 import sys
@@ -10,12 +11,17 @@ from dnscache.cli.main import describe_unknown_command, is_command_like
 from dnscache.cli.parser import Parser
 from dnscache.config import sources
 from dnscache.config.changes import ConfigChanges
-from dnscache.config.settings import OPTIONS, RUNNING
+from dnscache.config.settings import OPTIONS, RUNNING, Settings
+from dnscache.doctor import configured
+from dnscache.doctor.findings import problems_in
 from dnscache.server import systemd
 from dnscache.server.daemon import check, serve
 
+log = logging.getLogger("dnscache")
+
 _OTHER_COMMANDS = """\
 other commands (see 'dnscache help COMMAND'):
+  dnscache doctor [DB]             check that it works, and that nothing leaks
   dnscache show [DB] [PATTERN...]  list what is cached
   dnscache stats [DB]              count entries, hits and misses
   dnscache flush [DB] NAME...      forget names, on disk too
@@ -73,8 +79,19 @@ def run(arguments: list[str]) -> int:
         )
     if flags.check:
         asyncio.run(check(settings))
-        print("dnscache: the configuration is valid")
+        warnings = _warnings_for_next_start(settings, flags.config)
+        for warning in warnings:
+            log.warning("warning: %s", warning)
+        print(f"dnscache: the configuration is valid{', but see the warnings' if warnings else ''}")
     else:
         changes = ConfigChanges(sources.named_file(flags.config, os.environ))
         asyncio.run(serve(settings, inherited, changes))
     return 0
+
+
+def _warnings_for_next_start(settings: Settings, config: str | None) -> list[str]:
+    from dnscache.doctor import service  # A daemon has no use for it: it reads the files itself.
+
+    installed = service.Installed(settings, config or os.environ.get(sources.CONFIG_VARIABLE))
+    report = configured.CHECKS.run(configured.Plan(settings)) | service.CHECKS.run(installed)
+    return [text for texts in problems_in(report).values() for text in texts]

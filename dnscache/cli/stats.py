@@ -63,4 +63,5 @@ def _lines(status: dict[str, Any]) -> list[tuple[str, int | str]]:
         latency = format_latency(server["latency"])
         health = "" if server["answering"] else ", not answering"
         lines.append(("upstream latency", f"{latency} ({server['address']}{health})"))
+    lines += [("problem", text) for found in status.get("problems", {}).values() for text in found]
     return lines

@@ -30,7 +30,7 @@ class Admin:
     An operation that returns has reached the disk. One that has not raises UserError.
     """
 
-    OPERATIONS = ("status", "get", "scan", "learn", "save", "flush", "resize")
+    OPERATIONS: tuple[str, ...] = ("status", "get", "scan", "learn", "save", "flush", "resize")
 
     def __init__(self, store: LevelStore, cache: Cache, clock: Callable[[], float] = time.time) -> None:
         self._store = store

@@ -11,6 +11,7 @@ from dnscache.wire.special_names import INVALID, LOCALHOST, RESOLVER_ARPA
 
 _LOOPBACK = {A: bytes([127, 0, 0, 1]), AAAA: bytes(15) + b"\1"}
 _RESERVED = (LOCALHOST, INVALID, RESOLVER_ARPA)
+_MAX_EXPECTED = 16
 
 
 class LocalAnswers:
@@ -27,13 +28,25 @@ class LocalAnswers:
         self._denied_names = frozenset(denied_names)
         self._denied_types = frozenset(denied_types)
         self._routed = frozenset(routed)
+        self._expected: dict[bytes, bool] = {}  # The test names of `dnscache doctor`, and whether each came.
 
     def reload(self, data: LocalData) -> None:
         """Answer from these hosts and zones in place of the earlier ones."""
         self._data = data
 
+    def expect(self, name: bytes) -> None:
+        """Deny this made-up name here, and note when it is asked. It stays a while, as a stub may retry."""
+        self._expected = dict([*self._expected.items(), (name, False)][-_MAX_EXPECTED:])
+
+    def has_arrived(self, name: bytes) -> bool:
+        """Whether an expected name has been asked."""
+        return self._expected.get(name, False)
+
     def answer(self, question: Question) -> LocalAnswer | None:
         """The answer to a lower-case question, or None if it is one for the cache or the upstream."""
+        if question.name in self._expected:
+            self._expected[question.name] = True
+            return LocalAnswer(NXDOMAIN)
         if self._data and (answer := self._data.answer(question)):
             return answer
         name = question.name

@@ -25,6 +25,7 @@ from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.request import Handle
 from dnscache.server import sockets, systemd
 from dnscache.server.access import Access
+from dnscache.server.checkup import Checkup
 from dnscache.server.history import History
 from dnscache.server.live_admin import LiveAdmin
 from dnscache.server.opening import open_store
@@ -97,14 +98,18 @@ class _Daemon:
             await admin.flush(list(settings.delete))
 
         listeners = await self._listen(listening, dispatcher.handle, cache.ready, stats, wiring)
+        bound = [own.getsockname()[:2] for own in listening]
+        checkup = admin.checkup = Checkup(settings, bound, dispatcher, store.folder)
+        checkup.log_problems()
+        if wiring.new_tor_control:
+            on_newnym = partial(_forget_identity, wiring, dispatcher, admin, listeners)
+            checkup.control = wiring.new_tor_control(on_newnym, admin.add_virtual_ranges)
+            tasks.keep_running(checkup.control.run)
         await self._start_control(admin, store)
         if metrics_socket and wiring.serve_metrics:
             history = History(stats, wiring.router.default)
             tasks.keep_running(history.run)
             cleanup.callback((await wiring.serve_metrics(metrics_socket, admin.report, history)).close)
-        if wiring.new_tor_control:
-            on_newnym = partial(_forget_identity, wiring, dispatcher, admin, listeners)
-            tasks.keep_running(wiring.new_tor_control(on_newnym, admin.add_virtual_ranges).run)
         if shared:
             tasks.keep_running(partial(shared.run, admin.flush_here))
             await shared.first_attempt()
@@ -113,7 +118,7 @@ class _Daemon:
         tasks.keep_running(systemd.feed_watchdog)
 
         _tune_garbage_collector()
-        addresses = dict.fromkeys(format_address(own.getsockname()) for own in listening)
+        addresses = dict.fromkeys(map(format_address, bound))
         log.info("ready on %s, asking %s", ", ".join(addresses), ", ".join(map(str, settings.upstream)))
         systemd.notify("READY=1")
         await stop.wait()

@@ -27,6 +27,7 @@ from dnscache.store.leveldb.store import LevelStore
 from dnscache.upstream.health import Server
 
 if TYPE_CHECKING:
+    from dnscache.server.checkup import Checkup
     from dnscache.store.redis import RedisStore
 
 log = logging.getLogger("dnscache")
@@ -39,6 +40,9 @@ _LONGEST_SLEEP = 600.0  # Timers stand still while a laptop is suspended, so the
 
 class LiveAdmin(Admin):
     """The `Admin` of a running daemon. Call `start` before serving, and `close` before the store closes."""
+
+    OPERATIONS = (*Admin.OPERATIONS, "examine")
+    checkup: "Checkup | None" = None
 
     def __init__(
         self,
@@ -92,8 +96,13 @@ class LiveAdmin(Admin):
                 "evictions": self._writer.evictions,
                 "dropped_answers": self._store.dropped,
                 "store_problem": self._store.problem,
+                "problems": self.checkup.problems() if self.checkup else {},
             }
         )
+
+    async def examine(self, question: str, *arguments: Any) -> Any:
+        """Answer a question of `dnscache doctor` or `dnscache explain`."""
+        return self.checkup and self.checkup.answer(question, *arguments)
 
     async def status(self) -> dict[str, Any]:
         """The report. Just after a large foreign database was opened, its count may be incomplete."""

@@ -67,6 +67,11 @@ class _Status(Collector):
             yield CounterMetricFamily(f"dnscache_{name}", text, status[name])
         for name, text in _GAUGES.items():
             yield GaugeMetricFamily(f"dnscache_{name}", text, status[name])
+        problems = GaugeMetricFamily("dnscache_problems", "Problems that each check finds", labels=["check"])
+        for check, found in status["problems"].items():
+            problems.add_metric([check], len(found))
+        problems.add_metric(["database"], bool(status["store_problem"]))
+        yield problems
 
 
 async def serve_metrics(

@@ -55,7 +55,7 @@ def render(status: dict[str, Any], history: History) -> str:
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="refresh" content="15"><title>dnscache: {headline}</title><style>{_STYLE}</style>
 <h1 class="{tone}">{headline}</h1><p>{explanation}</p>
-<main>
+<main>{_problems(status)}
 <section><h2>Is the cache helping?</h2>{_benefit(status, minutes, history.saved)}</section>
 <section><h2>Database</h2>{_database(status)}</section>
 <section class="wide"><h2>Upstreams</h2>{_upstreams(status["upstreams"])}</section>
@@ -73,6 +73,12 @@ def _verdict(status: dict[str, Any], history: History) -> tuple[str, str, str]:
         return "bad", "The upstream is down", "Names in the cache are still answered. New names fail."
     if status["store_problem"]:
         return "bad", "The database has a problem", "New answers may not outlive a restart."
+    if any(status["problems"].values()):
+        return (
+            "bad",
+            "The set-up has a problem",
+            "The command dnscache doctor checks more than this page can.",
+        )
     if history.is_failing:
         return "warn", "The upstream is failing", "Its latest queries got errors, or no reply."
     if "down" in states:
@@ -80,6 +86,12 @@ def _verdict(status: dict[str, Any], history: History) -> tuple[str, str, str]:
     if "up" in states:
         return "good", "DNS is working", "The upstream is answering."
     return "idle", "Ready", "The upstream has not answered a query yet, so its state is unknown."
+
+
+def _problems(status: dict[str, Any]) -> str:
+    texts = [text for found in status["problems"].values() for text in found]
+    lines = "".join(f"<p>{escape(printable(text))}</p>" for text in texts)
+    return f'<section class="wide"><h2 class="bad">Problems</h2>{lines}</section>' if texts else ""
 
 
 def _server_state(server: dict[str, Any]) -> tuple[str, str]:

@@ -1,6 +1,7 @@
 """Follow Tor through its control port: new identities, and the ranges of its made-up addresses."""
 
 import asyncio
+import contextlib
 import hmac
 import logging
 import os
@@ -11,7 +12,7 @@ import stat
 import time
 from collections.abc import Callable
 from ipaddress import ip_network
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from dnscache.errors import printable
 from dnscache.net.endpoint import Address, format_address
@@ -23,6 +24,7 @@ Ranges = list[Network]
 
 SETUP_TIMEOUT = 10.0
 FIRST_PAUSE, LONGEST_PAUSE = 0.25, 2.0
+EVENT_TIMEOUT = 2.0
 _JUST_STARTED = 10  # Seconds of Tor's uptime.
 _DEFAULT_RANGES = {"VirtualAddrNetworkIPv4": VIRTUAL_RANGES[0], "VirtualAddrNetworkIPv6": VIRTUAL_RANGES[1]}
 _COOKIE_SIZE = 32
@@ -31,10 +33,22 @@ _CLIENT_KEY = b"Tor safe cookie authentication controller-to-server hash"
 _MAX_REPLY_SIZE = 1 << 20
 _LINE = re.compile(r"(\d{3})([-+ ])(.*)", re.DOTALL)
 _NOT_TOR = "this is not Tor's control port; check the address against ControlPort in torrc"
+_FILTERED = "510"
+_EVENT_RULES = (
+    "in the filter's profile, list SIGNAL under events with 'suppress: false', "
+    "and HEARTBEAT under commands: SIGNAL, by which dnscache tests that events get through"
+)
+
+
+class Fault(NamedTuple):
+    """Something that is wrong with the control port."""
+
+    cause: str
+    cure: str
 
 
 class _ControlError(Exception):
-    """A failure, with a message that gives the cause and then the remedy."""
+    """A failure, with a message that gives the cause, a semicolon, and then the remedy."""
 
 
 class TorControl:
@@ -48,6 +62,10 @@ class TorControl:
         on_virtual_ranges: Callable[[Ranges], None],
     ) -> None:
         """A str address is a Unix socket. The ranges are reported on each connection, and each change."""
+        self.name = address if isinstance(address, str) else format_address(address)
+        self.is_connected = False
+        self.why_deaf: Fault | None = Fault("it is not connected yet", "wait a moment")
+        self.why_ranges_are_hidden: Fault | None = None
         self._address = address
         self._password = password
         self._on_newnym = on_newnym
@@ -63,6 +81,8 @@ class TorControl:
             try:
                 await self._follow()
             except _ControlError as error:
+                cause, _, cure = str(error).partition("; ")
+                self.is_connected, self.why_deaf = False, Fault(cause, cure)
                 self._disconnected_since = self._disconnected_since or time.monotonic()
                 self._report(logging.WARNING, f"{error} (NEWNYM goes unnoticed meanwhile)")
             await asyncio.sleep(self._pause)
@@ -71,8 +91,7 @@ class TorControl:
     def _report(self, level: int, state: str) -> None:
         if state != self._state:
             self._state = state
-            where = self._address if isinstance(self._address, str) else format_address(self._address)
-            log.log(level, "Tor's control port %s: %s", printable(where), printable(state))
+            log.log(level, "Tor's control port %s: %s", printable(self.name), printable(state))
 
     async def _follow(self) -> NoReturn:
         session = await self._connect()
@@ -87,19 +106,30 @@ class TorControl:
                 self._report(logging.WARNING, "a NEWNYM may have been missed, so one is assumed")
                 self._on_newnym()
             self._has_followed, self._disconnected_since = True, None
+            why_deaf = await _test_events(session)
             reported = None
             while True:
                 session.configuration_changed = False
-                ranges = await _read_ranges(session)
+                ranges, self.why_ranges_are_hidden = await _read_ranges(session)
+                self.is_connected, self.why_deaf = True, why_deaf
                 if ranges != reported:
                     reported = ranges
                     self._on_virtual_ranges(list(ranges))
-                    self._report(logging.INFO, f"connected; virtual ranges {ranges[0]} and {ranges[1]}")
+                    self._report_connection(ranges)
                 self._pause = FIRST_PAUSE
                 while not session.configuration_changed:
                     await session.read()
         finally:
             session.writer.transport.abort()
+
+    def _report_connection(self, ranges: Ranges) -> None:
+        if deaf := self.why_deaf:
+            self._report(logging.WARNING, f"NEWNYM would go unnoticed: {deaf.cause}; {deaf.cure}")
+        if hidden := self.why_ranges_are_hidden:
+            self._report(logging.WARNING, f"{hidden.cause}; {hidden.cure}")
+        if not deaf:
+            known = "" if hidden else f"; virtual ranges {ranges[0]} and {ranges[1]}"
+            self._report(logging.INFO, f"connected{known}")
 
     async def _may_have_missed_newnym(self, session: "_Session") -> bool:
         """Whether Tor was running while we were not connected. It cannot be asked about past signals.
@@ -140,6 +170,8 @@ class _Session:
     ) -> None:
         self.writer = writer
         self.configuration_changed = False
+        self.has_heard_a_signal = False
+        self.last_status = ""
         self._reader = reader
         self._on_newnym = on_newnym
 
@@ -151,6 +183,7 @@ class _Session:
                 while True:
                     status, text = await self.read()
                     if status != "650":
+                        self.last_status = status
                         return text if status == "250" else None
         except TimeoutError:
             raise _ControlError(f"no reply, so Tor hangs or {_NOT_TOR}") from None
@@ -166,6 +199,7 @@ class _Session:
             text += rest + "\n"
             while separator == "+" and await self._read_line() != ".":
                 pass  # Nothing that we ask for comes as a block of data.
+        self.has_heard_a_signal |= status == "650" and text.startswith("SIGNAL")
         if status == "650" and text.split()[:2] == ["SIGNAL", "NEWNYM"]:
             self._on_newnym()
         elif status == "650" and text.startswith("CONF_CHANGED"):
@@ -178,7 +212,7 @@ class _Session:
         except asyncio.LimitOverrunError:
             raise _ControlError(_NOT_TOR) from None
         except (asyncio.IncompleteReadError, OSError):
-            raise _ControlError("the connection was closed; reconnecting until Tor is back") from None
+            raise _ControlError("the connection was closed; dnscache reconnects once Tor is back") from None
 
 
 def _keep_alive(writer: asyncio.StreamWriter) -> None:
@@ -261,13 +295,41 @@ def _unquote(text: str) -> bytes:
     return re.sub(r"\\([0-3][0-7]{2}|.)", unescape, text).encode("latin-1")
 
 
-async def _read_ranges(session: _Session) -> Ranges:
-    reply = await session.ask(f"GETCONF {' '.join(_DEFAULT_RANGES)}") or ""
-    values = dict(line.split("=", 1) for line in reply.splitlines() if "=" in line)
-    ranges = []
+async def _test_events(session: _Session) -> Fault | None:
+    """Why events would not get through a filter, if there is one and they would not.
+
+    A filter such as Whonix's accepts a subscription and then delivers nothing, so only an event proves
+    anything. HEARTBEAT is the signal that does no more than make Tor log a line.
+    """
+    await session.ask("GETINFO no-such-key")  # Tor itself refuses this with another status.
+    if session.last_status != _FILTERED:
+        return None
+    is_allowed = await session.ask("SIGNAL HEARTBEAT")
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(EVENT_TIMEOUT):
+            while is_allowed and not session.has_heard_a_signal:
+                await session.read()
+    if session.has_heard_a_signal:
+        return None
+    effect = "holds back Tor's events" if is_allowed else "may hold back Tor's events, as Whonix's does"
+    return Fault(f"a filter on the port {effect}", f"{_EVENT_RULES}; then restart the filter")
+
+
+async def _read_ranges(session: _Session) -> tuple[Ranges, Fault | None]:
+    """Tor's virtual ranges, and the fault if a filter hides one. Tor's default then takes its place."""
+    ranges, hidden = [], []
     for option, default in _DEFAULT_RANGES.items():
+        reply = await session.ask(f"GETCONF {option}")  # A filter takes only one option at a time.
+        if reply is None:
+            hidden.append(option)
+        values = dict(line.split("=", 1) for line in (reply or "").splitlines() if "=" in line)
         try:
             ranges.append(ip_network(re.sub(r'[]["]', "", values.get(option) or default), strict=False))
         except ValueError:
             raise _ControlError(f"cannot understand {option}; write it like {default} in torrc") from None
-    return ranges
+    fault = Fault(
+        f"a filter hides {' and '.join(hidden)}, so addresses that Tor makes up may be cached",
+        "list each under confs in the filter's profile, or add the ranges to no-cache "
+        "(on Whonix, 10.192.0.0/10 and fc00::/7)",
+    )
+    return ranges, fault if hidden else None

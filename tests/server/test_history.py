@@ -90,7 +90,7 @@ def pool_of(*reports):
 
 def page_of(servers, routed=(), problem=None):
     counts = dict.fromkeys(("entries", "max_entries", "size_bytes", "upstream_failures"), 1)
-    status = counts | {"upstreams": [*servers, *routed], "store_problem": problem}
+    status = counts | {"upstreams": [*servers, *routed], "store_problem": problem, "problems": {}}
     return render(status, History(Stats(), pool_of(*servers)))
 
 

@@ -17,6 +17,7 @@ from tests.support.tools import need_tool
 PORT = ("127.0.0.1", 9051)
 DEFAULTS = [ip_network("127.192.0.0/10"), ip_network("fe80::/10")]
 PASSWORD = 'sé "cret\\'
+LAST = "GETCONF VirtualAddrNetworkIPv6"  # The last command of a new connection.
 
 
 @pytest.fixture(autouse=True)
@@ -171,10 +172,10 @@ async def test_another_kind_of_port_is_named(reply, monkeypatch, caplog):
 @pytest.mark.parametrize(
     ("hang_up_after", "uptime", "newnyms"),
     [
-        pytest.param("GETCONF", 5000, 1, id="the same Tor"),
-        pytest.param("GETCONF", 0, 0, id="a Tor that has just restarted"),
-        pytest.param("GETCONF", 1, 0, id="a Tor that restarted just before the clock ticked"),
-        pytest.param("GETCONF", None, 1, id="a filter hides the uptime"),
+        pytest.param(LAST, 5000, 1, id="the same Tor"),
+        pytest.param(LAST, 0, 0, id="a Tor that has just restarted"),
+        pytest.param(LAST, 1, 0, id="a Tor that restarted just before the clock ticked"),
+        pytest.param(LAST, None, 1, id="a filter hides the uptime"),
         pytest.param("PROTOCOLINFO", 5000, 1, id="a late first connection"),
         pytest.param("PROTOCOLINFO", 2, 0, id="Tor starts after us"),
         pytest.param("PROTOCOLINFO", None, 0, id="a filtering gateway starts after us"),
@@ -186,7 +187,7 @@ async def test_a_gap_in_which_tor_was_running_counts_as_a_newnym(hang_up_after, 
     if uptime is not None:
         replies["GETINFO uptime"] = f"250-uptime={uptime}\n250 OK\n"
     async with fake_port(replies, hang_up_after) as (address, _), following(address) as heard:
-        await until(lambda: len(heard.ranges) == 1 + (hang_up_after == "GETCONF"))
+        await until(lambda: len(heard.ranges) == 1 + (hang_up_after == LAST))
     assert len(heard.newnyms) == newnyms
 
 

@@ -1,0 +1,143 @@
+"""Whether the daemon can read its files once it has given up root, or runs in systemd's sandbox."""
+
+import grp
+import os
+import pwd
+import stat
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from dnscache.config.settings import Settings
+from dnscache.doctor import conffiles
+from dnscache.doctor.findings import Checks, Findings, problem
+
+_UNIT = "dnscache.service"
+_UNIT_FOLDERS = tuple(
+    f"{top}/systemd/system" for top in ("/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib")
+)
+_HOMES, _TEMPORARY = ("/root", "/home", "/run/user"), ("/tmp", "/var/tmp")
+_YES = ("yes", "true", "on", "1")
+
+
+@dataclass(frozen=True)
+class Account:
+    """Who the daemon is, and what is hidden from it."""
+
+    name: str
+    user: int | None = None  # None for one that systemd makes up.
+    groups: Collection[int] = ()
+    hidden: Collection[str] = ()
+    bound: Collection[str] = ()  # What the unit mounts in spite of `hidden`.
+
+    def obstacle(self, file: str) -> str | None:
+        """Why the file cannot be read, if that is so."""
+        given, real = Path(os.path.abspath(file)), Path(os.path.realpath(file))
+        if any(map(given.is_relative_to, self.bound)):
+            return None
+        for folder in self.hidden:
+            if given.is_relative_to(folder) or real.is_relative_to(folder):
+                return f"its sandbox hides {folder}"
+        steps = [(folder, stat.S_IXOTH) for folder in (*given.parents, *real.parents)]
+        for path, right in (*steps, (real, stat.S_IROTH)):
+            try:
+                if not self._may(path, right):
+                    return f"{path} is closed to it"
+            except FileNotFoundError:
+                return "it does not exist"
+            except OSError:  # Whoever asks may not look there, so nothing is known.
+                return None
+        return None
+
+    def _may(self, path: Path, right: int) -> bool:
+        facts = path.stat()
+        if self.user == 0 or _has_access_list(path):
+            return True
+        shift = 6 if facts.st_uid == self.user else 3 if facts.st_gid in self.groups else 0
+        return bool(facts.st_mode & right << shift)
+
+
+@dataclass(frozen=True)
+class Installed:
+    """The settings for the next start, and the file that they came from."""
+
+    settings: Settings
+    config: str | None
+
+
+CHECKS: Checks[Installed] = Checks()
+
+
+@CHECKS.add("files", "the daemon can read its files")
+def _files_are_readable(installed: Installed) -> Findings:
+    settings = installed.settings
+    files = [*settings.hosts, *map(_file_of_zone, settings.zone)]
+    if installed.config and (account := _service_account(installed.config)):
+        harm = "so it cannot start"
+        at_start = (installed.config, settings.ca_file, settings.trust_anchor, settings.tor_password_file)
+        files += filter(None, at_start)
+    elif settings.user and (account := _named_account(settings.user)):
+        harm = "so SIGHUP cannot reload it"  # At the start it is read as root.
+    else:
+        return
+    for file in files:
+        if obstacle := account.obstacle(file):
+            cure = "move it to /etc, and make it readable with chmod a+r"
+            if file == settings.tor_password_file:
+                cure = "hand it over with LoadCredential= in 'systemctl edit dnscache'"
+            yield problem(f"{account.name} cannot read {file} ({obstacle}), {harm}", cure)
+
+
+def _file_of_zone(zone: str) -> str:
+    return zone if os.path.exists(zone) else zone.split("=", 1)[-1]
+
+
+def _service_account(config: str) -> Account | None:
+    """The account of the systemd service, if there is one that is started with this configuration."""
+    units = [path for folder in _UNIT_FOLDERS if os.path.exists(path := f"{folder}/{_UNIT}")]
+    files = units[:1] + conffiles.drop_ins(f"{folder}/{_UNIT}.d" for folder in _UNIT_FOLDERS)
+    values: dict[str, list[str]] = {}
+    for key, value in conffiles.assignments(files, "Service"):
+        values[key] = [*values.get(key, ()), *value.split()] if value else []
+
+    def last(key: str) -> str:
+        return (values.get(key) or [""])[-1]
+
+    started_with = [word.removeprefix("--config=") for word in values.get("ExecStart", ())]
+    if os.path.realpath(config) not in [os.path.realpath(word) for word in started_with if word[:1] == "/"]:
+        return None
+    is_dynamic = last("DynamicUser") in _YES
+    known = _named_account(last("User") or ("" if is_dynamic else "root")) or Account("")
+    mounts = (*values.get("BindReadOnlyPaths", ()), *values.get("BindPaths", ()))
+    return Account(
+        "the service",
+        known.user,
+        [*known.groups, *_group_ids([*values.get("SupplementaryGroups", ()), last("Group")])],
+        _HOMES * (last("ProtectHome") in (*_YES, "tmpfs"))
+        + _TEMPORARY * (is_dynamic or last("PrivateTmp") in _YES),
+        [mount.lstrip("-").split(":")[:2][-1] for mount in mounts],
+    )
+
+
+def _named_account(name: str) -> Account | None:
+    try:
+        user = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
+    except (KeyError, ValueError, OverflowError):
+        return None
+    return Account(f"the user {user.pw_name}", user.pw_uid, os.getgrouplist(user.pw_name, user.pw_gid))
+
+
+def _group_ids(groups: list[str]) -> Iterator[int]:
+    for group in filter(None, groups):
+        try:
+            yield int(group) if group.isdecimal() else grp.getgrnam(group).gr_gid
+        except (KeyError, ValueError):
+            continue
+
+
+def _has_access_list(path: Path) -> bool:
+    """Whether an ACL may grant more than the mode shows."""
+    try:
+        return "system.posix_acl_access" in os.listxattr(path)
+    except OSError:
+        return False
