@@ -1,45 +1,25 @@
-"""The chart of docs/performance.md. It shows the latest run of each part, so parts can be run one by one."""
-
-import json
+"""The chart of docs/performance.md."""
 
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from bench.lab import ROOT
-
-PARTS = ("programs", "weather", "hits")
-FIGURES, CHART = ROOT / "build/figures.json", ROOT / "build/performance.svg"
+PARTS = ("programs", "hits")
 OURS, THEIRS = "#1b6ca8", "#a0a0a0"
-
-
-def update(part, figures):
-    """Keep one part's figures, and draw all that are kept."""
-    FIGURES.parent.mkdir(exist_ok=True)
-    kept = (json.loads(FIGURES.read_text()) if FIGURES.exists() else {}) | {part: figures}
-    FIGURES.write_text(json.dumps(kept, indent=1))
-    draw(CHART, kept)
-    print(f"The chart, with {', '.join(kept)}, is in {CHART.relative_to(ROOT)}")
 
 
 def panels(figures):
     """Yields a title, a note, the values, and how to print one."""
-    if "programs" in figures:
-        note = "Higher is better. Real programs; the upstream\nand its faults are simulated."
-        yield "Repeats that waited 50 ms at most", note, figures["programs"], "{:.0%}".format
-    if "hits" in figures:
-        note = "Higher is better. One core, over loopback.\nThe limit is a loop that looks nothing up."
-        yield "Cache hits, thousands a second", note, figures["hits"], lambda rate: f"{rate / 1000:,.0f}"
-    if "weather" in figures:
-        faults = {"A": "is slow and lossy", "AAAA": "also withholds 30% of AAAA"}
-        for column, (kind, fault) in enumerate(faults.items()):
-            note = f"Lower is better. The simulated upstream\n{fault}.\n"
-            note += "dnscache has its defaults, and is killed once.\nEach peer has its best result."
-            shares = {server: shares[column] for server, shares in figures["weather"].items()}
-            yield f"Bad weather: failed {kind} lookups", note, shares, "{:.1%}".format
+    for kind, shares in figures.get("programs", {}).items():
+        note = "Lower is better. Real programs on bad days;\nthe upstream and its faults are simulated."
+        yield f"Failed first runs, {kind} names", note, shares, "{:.0%}".format
+    for kind, rates in figures.get("hits", {}).items():
+        note = "Higher is better. One core, over loopback."
+        yield f"{kind}, thousands a second", note, rates, lambda rate: f"{rate / 1000:,.0f}"
 
 
 def draw(path, figures):
-    shown = list(panels(figures))
+    if not (shown := list(panels(figures))):
+        return
     rows = (len(shown) + 1) // 2
     figure = Figure(figsize=(11, 3.1 * rows), layout="constrained")
     figure.get_layout_engine().set(hspace=0.1)

@@ -1,6 +1,5 @@
 """The time to start, memory, latency during writes, and wake-ups with no traffic."""
 
-import compileall
 import re
 import time
 from pathlib import Path
@@ -8,7 +7,7 @@ from statistics import median
 
 from bench import servers
 from bench.hits import HOT, PEERS, numbered_queries, workloads
-from bench.lab import ROOT, Lab, make_names, make_query, percentile, table
+from bench.lab import Lab, make_names, make_query, percentile, summary, table
 
 SETTLE, IDLE = 10, 5
 
@@ -29,9 +28,6 @@ def wake_ups(server):
 
 
 def run():
-    compileall.compile_dir(
-        ROOT / "dnscache", quiet=1
-    )  # As installing does, unless it is an editable install.
     with Lab() as lab:
         _under_load(lab)
     with Lab() as lab:
@@ -51,7 +47,7 @@ def _under_load(lab):
     hits = lab.client("pace", server, loads["Fresh"], 8, 2000)
     rows.append(["Hit latency, 99%, during 1,000 misses a second", f"{percentile(hits, 0.99):.1f} ms"])
     rows.append(["Miss latency, 99%, meanwhile", f"{percentile(misses, 0.99):.1f} ms"])
-    table("Latency, memory and start", ["Measure", "Result"], rows)
+    summary("footprint", ["Measure", "Result"], rows)
 
 
 def _idle(lab):

@@ -2,18 +2,24 @@
 
 import random
 import signal
+import sys
+from functools import partial
 from statistics import median
 
-from bench import servers
-from bench.lab import SERVER_CORE, Lab, make_names, make_query, table
+from bench import releases, servers
+from bench.lab import SERVER_CORE, Lab, make_names, make_query, summary, table
 
 ROUNDS, SECONDS, CATCH_UP = 7, 0.25, 0.05
 COLD_SECONDS = 0.75  # Misses are slow, so those still queued at either end would distort a short round.
+GROUP = 2000
 HOT = make_names(10_000, seed=1)
-LIMIT, COMPILED, PYTHON = "limit", "dnscache", "dnscache, Python loop"
+MANY, DISK_SECONDS = 100_000, 0.4  # Short enough that no name is read from disk twice.
+LIMIT, OURS, PYTHON = "limit", "dnscache", "dnscache, Python loop"
+MYPYC, RELEASE = "dnscache, compiled", "1.1.0"
+FRESH, COLD, DISK = "Fresh", "Cold misses", "From disk"
 PEERS = {"dnsdist": servers.dnsdist, "Unbound": servers.unbound, "dnsmasq": servers.dnsmasq}
 CONTENDERS = {
-    COMPILED: lambda lab, upstream: servers.dnscache(lab, upstream, "--hit-loop", "compiled"),
+    OURS: lambda lab, upstream: servers.dnscache(lab, upstream, "--hit-loop", "compiled"),
     PYTHON: lambda lab, upstream: servers.dnscache(lab, upstream, "--hit-loop", "python"),
     **PEERS,
 }
@@ -32,7 +38,7 @@ def _in_random_case(name, dice):
 def workloads(lab):
     dice = random.Random(2)
     return {
-        "Fresh": hot_queries(lab),
+        FRESH: hot_queries(lab),
         "EDNS": hot_queries(lab, options=bytes),
         "Random case": hot_queries(lab, 50, lambda name: _in_random_case(name, dice)),
         "Cookies": hot_queries(lab, 50, options=lambda: b"\0\x0a\0\x08" + dice.randbytes(8)),
@@ -41,6 +47,13 @@ def workloads(lab):
 
 def numbered_queries(lab, names):
     return lab.queries([make_query(name, 1, number % 65536) for number, name in enumerate(names)])
+
+
+def filling_queries(lab, names):
+    """Queries that fill a cache, which ask for each group of names twice, and then all in a new order."""
+    packets = [make_query(name, 1, number % 65536) for number, name in enumerate(names)]
+    twice = [each for first in range(0, len(packets), GROUP) for each in packets[first : first + GROUP] * 2]
+    return lab.queries(twice), lab.queries(random.Random(5).sample(packets, len(packets)))
 
 
 def load_on(lab, server, queries, mode="flood", seconds=SECONDS):
@@ -87,58 +100,131 @@ def ratio(ours, theirs):
     return [f"{median(rounds):.2f}", f"{min(rounds):.2f} to {max(rounds):.2f}"]
 
 
+def builds():
+    """The builds of dnscache that are compared with each other."""
+    found = {OURS: servers.dnscache}
+    if program := releases.compiled():
+        found[MYPYC] = partial(servers.dnscache, program=program)
+    else:
+        print("There is no compiled build of this source, so its figures are left out.", file=sys.stderr)
+    return found | {RELEASE: partial(servers.release, RELEASE)}
+
+
 def run():
+    ours = builds()
     with Lab() as lab:
-        loads, lasting, dying = workloads(lab), lab.echo(86400), lab.echo(5)
-        cold = numbered_queries(lab, make_names(1_000_000, seed=3))
-        limit = lab.echo(86400, SERVER_CORE)
-        cases = {(LIMIT, "Fresh"): load_on(lab, limit, loads["Fresh"])}
-        for name, make in CONTENDERS.items():
-            fresh, stale, empty = (
-                lab.run(make(lab, upstream.port)) for upstream in (lasting, dying, lasting)
-            )
-            lab.warm(stale, loads["Fresh"])
-            lab.warm(fresh, loads["Fresh"])
-            for load, queries in loads.items():
-                lab.flood(fresh, queries, 1, "once")
-                cases[name, load] = load_on(lab, fresh, queries)
-            cases[name, "Stale"] = stale_load_on(lab, stale, loads["Fresh"])
-            cases[name, "Cold misses"] = load_on(lab, empty, cold, "once", COLD_SECONDS)
-        blocking = lab.run(servers.dnscache(lab, lasting.port, "--hosts", lab.block_list()))
-        lab.warm(blocking, loads["Fresh"])
-        cases[COMPILED, "Block list"] = load_on(lab, blocking, loads["Fresh"])
-        dying.process.send_signal(signal.SIGSTOP)
-        # Until every entry is stale, and every server knows that its upstream is dead.
-        stale = [server for (_, load), (server, _) in cases.items() if load == "Stale"]
-        for client in [lab.client("pace", server, loads["Fresh"], 20, 1000) for server in stale]:
-            client.words()
-        order = [*loads, "Block list", "Stale", "Cold misses"]
-        return report(alternate(dict(sorted(cases.items(), key=lambda case: order.index(case[0][1])))))
+        results = _from_memory_and_upstream(lab, ours)
+    _print_details(results)
+    with Lab() as lab:
+        from_disk, megabytes = _from_disk(lab, ours)
+    _print_summary(results | from_disk, megabytes)
+    titles = {FRESH: "Cache hits", COLD: "Cold misses"}
+    return {
+        title: {name: _rate(results[name, load]) for name in (*ours, *PEERS)}
+        for load, title in titles.items()
+    }
 
 
-def report(results):
-    rate = {key: median(flood.rate for flood in floods) for key, floods in results.items()}
+def _from_memory_and_upstream(lab, ours):
+    loads, lasting, dying = workloads(lab), lab.echo(86400), lab.echo(5)
+    cold = numbered_queries(lab, make_names(1_000_000, seed=3))
+    cases = {(LIMIT, FRESH): load_on(lab, lab.echo(86400, SERVER_CORE), loads[FRESH])}
+    # Cases that are compared run next to each other, so Unbound follows our builds.
+    for name, make in (ours | {"Unbound": servers.unbound} | CONTENDERS).items():
+        fresh = lab.run(make(lab, lasting.port))
+        lab.warm(fresh, loads[FRESH])
+        for load in loads if name in CONTENDERS else [FRESH]:
+            lab.flood(fresh, loads[load], 1, "once")
+            cases[name, load] = load_on(lab, fresh, loads[load])
+        if name in CONTENDERS:
+            lab.warm(stale := lab.run(make(lab, dying.port)), loads[FRESH])
+            cases[name, "Stale"] = stale_load_on(lab, stale, loads[FRESH])
+        if name != PYTHON:
+            cases[name, COLD] = load_on(lab, lab.run(make(lab, lasting.port)), cold, "once", COLD_SECONDS)
+    blocking = lab.run(servers.dnscache(lab, lasting.port, "--hosts", lab.block_list()))
+    lab.warm(blocking, loads[FRESH])
+    cases[OURS, "Block list"] = load_on(lab, blocking, loads[FRESH])
+    dying.process.send_signal(signal.SIGSTOP)
+    # Until every entry is stale, and every server knows that its upstream is dead.
+    stale = [server for (_, load), (server, _) in cases.items() if load == "Stale"]
+    for client in [lab.client("pace", server, loads[FRESH], 20, 1000) for server in stale]:
+        client.words()
+    order = [*loads, "Block list", "Stale", COLD]
+    return alternate(dict(sorted(cases.items(), key=lambda case: order.index(case[0][1]))))
+
+
+def _from_disk(lab, ours):
+    """Returns the rounds of hits after a restart, and each build's megabytes when empty and when filled."""
+    upstream, names = lab.echo(86400), make_names(MANY, seed=5)
+    filling, shuffled = filling_queries(lab, names)
+    cases, megabytes = {}, {}
+    for name, make in ours.items():
+        server = lab.run(make(lab, upstream.port))
+        empty = server.megabytes()
+        lab.flood(server, filling, 600, "once")
+        lab.flood(server, shuffled, 600, "once")
+        megabytes[name] = empty, server.megabytes()
+        server.process.terminate()
+        server.process.wait()
+        server.start()
+        cases[name, DISK] = load_on(lab, server, shuffled, "once", DISK_SECONDS)
+    upstream.kill()  # So that a name that was not kept cannot count as a hit.
+    return alternate(cases), megabytes
+
+
+def _rate(floods):
+    return median(flood.rate for flood in floods)
+
+
+def _print_details(results):
     loads = list(dict.fromkeys(load for _, load in results))
     rows = []
-    for name in (*CONTENDERS, LIMIT):
-        cost = median(flood.cpu_seconds / flood.answered for flood in results[name, "Fresh"])
-        rates = [f"{rate[name, load] / 1000:,.0f}" if (name, load) in rate else "" for load in loads]
+    for name in dict.fromkeys(name for name, _ in results):
+        cost = median(flood.cpu_seconds / flood.answered for flood in results[name, FRESH])
+        rates = [
+            f"{_rate(results[name, load]) / 1000:,.0f}" if (name, load) in results else "" for load in loads
+        ]
         rows.append([name, *rates, f"{cost * 1e6:.2f}"])
     table("Thousands of answers a second", ["Server", *loads, "CPU µs per fresh hit"], rows)
 
-    fresh, fastest = (COMPILED, "Fresh"), max(PEERS, key=lambda peer: rate[peer, "Fresh"])
-    fastest_cold = max(PEERS, key=lambda peer: rate[peer, "Cold misses"])
-    pairs = {
-        f"Fresh hits / {fastest}, the fastest peer": (fresh, (fastest, "Fresh")),
-        "Fresh hits / the limit": (fresh, (LIMIT, "Fresh")),
-        "Stale hits / fresh hits": ((COMPILED, "Stale"), fresh),
-        "Random case / fresh hits": ((COMPILED, "Random case"), fresh),
-        "Cookies / fresh hits": ((COMPILED, "Cookies"), fresh),
-        "Fresh hits with a block list / without": ((COMPILED, "Block list"), fresh),
-        "Fresh hits, Python loop / Unbound": ((PYTHON, "Fresh"), ("Unbound", "Fresh")),
-    }
-    for peer in dict.fromkeys(("Unbound", fastest_cold)):
-        pairs[f"Cold misses / {peer}"] = (COMPILED, "Cold misses"), (peer, "Cold misses")
-    rows = [[label, *ratio(results[ours], results[theirs])] for label, (ours, theirs) in pairs.items()]
-    table("Ratios", ["Work", "Median of rounds", "Range"], rows)
-    return {name: rate[name, "Fresh"] for name in (LIMIT, *CONTENDERS)}
+    fastest = max(PEERS, key=lambda peer: _rate(results[peer, FRESH]))
+    pairs = [((OURS, FRESH), (other, FRESH)) for other in (fastest, LIMIT)]
+    pairs += [((OURS, load), (OURS, FRESH)) for load in ("Stale", "Random case", "Cookies", "Block list")]
+    pairs += [((PYTHON, FRESH), ("Unbound", FRESH)), ((MYPYC, COLD), (OURS, COLD))]
+    for build in (OURS, MYPYC):
+        pairs += [((build, FRESH), (RELEASE, FRESH))]
+        pairs += [((build, COLD), (other, COLD)) for other in (RELEASE, "Unbound", "dnsdist")]
+    rows = [
+        [": ".join(case), ": ".join(other), *ratio(results[case], results[other])]
+        for case, other in pairs
+        if case in results
+    ]
+    table("Ratios", ["Case", "Divided by", "Median of rounds", "Range"], rows)
+
+
+def _print_summary(results, megabytes):
+    """Our builds' cells end with the ratio to the release."""
+    columns = [*megabytes, *PEERS]
+
+    def speed(name, load):
+        if (name, load) not in results:
+            return ""
+        text = f"{_rate(results[name, load]) / 1000:,.{0 if load == FRESH else 1}f}"
+        share = ratio(results[name, load], results[RELEASE, load])[0]
+        return f"{text} ({share})" if name in (OURS, MYPYC) else text
+
+    def memory(name, when):
+        if name not in megabytes:
+            return ""
+        own = megabytes[name][when]
+        return f"{own:.1f}" if name == RELEASE else f"{own:.1f} ({own / megabytes[RELEASE][when]:.2f})"
+
+    labels = {FRESH: "Fresh hits", DISK: "Hits from disk", COLD: "Cold misses"}
+    rows = [
+        [f"{label}, thousands/s", *(speed(name, load) for name in columns)] for load, label in labels.items()
+    ]
+    shares = (ratio(results[name, COLD], results["Unbound", COLD])[0] for name in columns)
+    rows.append(["Cold misses, share of Unbound's", *shares])
+    for when, label in enumerate(("MB when empty", f"MB with {MANY:,} names")):
+        rows.append([label, *(memory(name, when) for name in columns)])
+    summary("speed", ["Measure", *columns], rows)

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "build/bench"
 DNSCACHE = str(Path(sys.executable).with_name("dnscache"))
 SERVER_CORE, CLIENT_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 ports = itertools.count(5300)
@@ -60,10 +61,18 @@ def make_names(count, seed):
 
 
 def table(title, header, rows):
-    """Print a Markdown table that can be pasted into docs/performance.md."""
-    lines = [header, ["---"] * len(header), *rows]
-    print(f"\n### {title}\n")
-    print(*(f"| {' | '.join(map(str, line))} |" for line in lines), sep="\n", flush=True)
+    """Print a table. `python -m bench` keeps what a part prints in a file of details."""
+    print(f"\n### {title}\n\n{_markdown(header, rows)}", flush=True)
+
+
+def summary(name, header, rows):
+    """Print a table for the manual, where it stands between the markers of that name."""
+    table(f"Summary: {name}", header, rows)
+
+
+def _markdown(header, rows):
+    lines = [f"| {' | '.join(map(str, line))} |" for line in (header, *rows)]
+    return "\n".join([lines[0], "|" + "---|" * len(header), *lines[1:]])
 
 
 class Server:

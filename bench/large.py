@@ -8,13 +8,12 @@ from statistics import median
 
 from bench import servers
 from bench.footprint import start_time
-from bench.hits import HOT, PEERS, alternate, load_on, numbered_queries, ratio
-from bench.lab import CLIENT_CORE, SERVER_CORE, Lab, make_names, make_query, table
+from bench.hits import HOT, PEERS, alternate, filling_queries, load_on, numbered_queries, ratio
+from bench.lab import CLIENT_CORE, SERVER_CORE, Lab, make_names, summary, table
 
 LARGE, LARGEST = 100_000, 1_000_000
 MEMORY_FOR_LARGEST = ("--memory", "256M")
 FROM_DISK = 30_000
-GROUP = 2000
 MOST_SECONDS = 900  # For filling one server.
 
 
@@ -25,7 +24,7 @@ def run():
         contenders = {"dnscache": servers.dnscache, **PEERS}
         cases, fillings = {}, {}
         for count in (len(HOT), LARGE, LARGEST):
-            filling, shuffled = _queries(lab, names[:count])
+            filling, shuffled = filling_queries(lab, names[:count])
             for name, make in contenders.items():
                 if (name, count) == ("dnscache", LARGEST):
                     server = largest = make(lab, upstream.port, *MEMORY_FOR_LARGEST, db=db)
@@ -46,14 +45,9 @@ def run():
                 rows.append([name, f"{count:,}", f"{rate / 1000:,.0f}", *share, *memory])
         header = ["Server", "Names", "Thousands of hits a second", "Share of its rate at 10,000", "Range"]
         table("Hits and memory by the number of names", [*header, "Memory", "Bytes a name"], rows)
+        largest_rows = [[row[0], row[2], row[5]] for row in rows if row[1] == f"{LARGEST:,}"]
+        summary("large", ["Server", "Thousands of hits a second", "Memory"], largest_rows)
         _after_a_crash(lab, largest, db, names)
-
-
-def _queries(lab, names):
-    """Queries that fill a cache, which ask for each group of names twice, and then all in a new order."""
-    packets = [make_query(name, 1, number % 65536) for number, name in enumerate(names)]
-    twice = [each for first in range(0, len(packets), GROUP) for each in packets[first : first + GROUP] * 2]
-    return lab.queries(twice), lab.queries(random.Random(5).sample(packets, len(packets)))
 
 
 def _fill(lab, fillings, slowest):

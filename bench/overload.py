@@ -1,38 +1,36 @@
-"""What a well-behaved client gets while another one floods the server or fills its room for lookups."""
+"""What a well-behaved client gets while another one floods the server or fills its room for lookups.
+
+The two clients have different addresses. That favours dnscache, which shares its capacity by address.
+"""
 
 import select
 import socket
 import time
 
 from bench.hits import CONTENDERS, numbered_queries
-from bench.lab import Lab, make_names, make_query, table
+from bench.lab import Lab, make_names, make_query, summary
 
 FLOOD_RATE, FLOOD_SECONDS = 15_000, 4
 VICTIM, VICTIM_RATE, IN_TIME = "127.0.0.2", 100, 0.05
 KNOWN = make_names(100, seed=8)
 HOGS = {
-    "It repeats an unanswered query 16,500 times": ["dead.example"] * 16_500,
-    "It has 2,300 names pending": [f"dead.{name}" for name in make_names(2300, seed=9)],
+    "A miss, beside 16,500 repeats of an unanswered query": ["dead.example"] * 16_500,
+    "A miss, beside 2,300 pending names": [f"dead.{name}" for name in make_names(2300, seed=9)],
 }
 HOG_RATE = 10_000
 
 
 def run():
-    flooded, hogged = [], []
+    rows = []
     for name, make in CONTENDERS.items():
         with Lab() as lab:
-            upstream = lab.echo(86400)
-            flooded.append([name, *_during_a_flood(lab, lab.run(make(lab, upstream.port)))])
+            flooded = _during_a_flood(lab, lab.run(make(lab, lab.echo(86400).port)))
         with Lab() as lab:
             upstream = lab.echo(86400)
-            outcomes = [_beside_a_hog(lab.run(make(lab, upstream.port)), names) for names in HOGS.values()]
-            hogged.append([name, *outcomes])
-    table(
-        f"Another client's queries, while one asks {FLOOD_RATE:,} new names a second",
-        ["Server", "Hits answered within 50 ms", "Misses answered within 50 ms"],
-        flooded,
-    )
-    table("Another client's miss, beside a client that misbehaves", ["Server", *HOGS], hogged)
+            hogged = [_beside_a_hog(lab.run(make(lab, upstream.port)), names) for names in HOGS.values()]
+        rows.append([name, *flooded, *hogged])
+    flood = f"answered within 50 ms, beside {FLOOD_RATE:,} new names a second"
+    summary("overload", ["Server", f"Hits {flood}", f"Misses {flood}", *HOGS], rows)
 
 
 def _client(server, source):

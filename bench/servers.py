@@ -1,10 +1,11 @@
 """Each server, set up for its best: one thread, room for every name, no logs, stale answers on."""
 
+from bench import releases
 from bench.lab import DNSCACHE, ROOT, SERVER_CORE, Server, ports, tool
 
 UNBOUND = """
 server:
-    interface: 127.0.0.1@{port}
+    interface: {host}@{port}
     username: ""
     chroot: ""
     pidfile: ""
@@ -32,7 +33,7 @@ forward-zone:
 """
 DNSDIST = """
 setSecurityPollSuffix("")
-setLocal("127.0.0.1:{port}")
+setLocal("{host}:{port}")
 setUDPMultipleMessagesVectorSize(64)
 setRingBuffersSize(1, 1)
 setMaxUDPOutstanding(65535)
@@ -42,7 +43,7 @@ getPool(""):setCache(newPacketCache(2000000, {{keepStaleData=true, cookieHashing
 """
 DNSMASQ = """
 port={port}
-listen-address=127.0.0.1
+listen-address={host}
 bind-interfaces
 no-resolv
 no-hosts
@@ -58,7 +59,7 @@ fast-dns-retry
 """
 # Its speed checks would ping the addresses, and dual-stack selection would hide AAAA records.
 SMARTDNS = """
-bind 127.0.0.1:{port}
+bind {host}:{port}
 server 127.0.0.1:{upstream}
 cache-size 100000
 cache-persist yes
@@ -75,7 +76,7 @@ log-file {folder}/smartdns.log
 # A negative timeout makes `serve_stale` answer at once, where 0 would still wait for one upstream query.
 # `predict` then refreshes the answer in the background.
 KNOT = """
-net.listen('127.0.0.1', {port})
+net.listen('{host}', {port})
 cache.open(100 * MB, 'lmdb://{folder}')
 cache.min_ttl(1)
 trust_anchors.remove('.')
@@ -89,10 +90,16 @@ policy.add(policy.all(policy.{policy}('127.0.0.1@{upstream}')))
 """
 
 
-def dnscache(lab, upstream, *options, db=None, core=SERVER_CORE, host="127.0.0.1", port=None):
+def dnscache(
+    lab, upstream, *options, db=None, core=SERVER_CORE, host="127.0.0.1", port=None, program=DNSCACHE
+):
     port = port or next(ports)
-    command = [DNSCACHE, f"{host}:{port}", f"127.0.0.1:{upstream}", db or lab.new_path(), *options]
+    command = [program, f"{host}:{port}", f"127.0.0.1:{upstream}", db or lab.new_path(), *options]
     return Server(command, port, core, host)
+
+
+def release(version, lab, upstream, *options, **details):
+    return dnscache(lab, upstream, *options, program=releases.command(version), **details)
 
 
 def dnscache_example(lab, upstream, **details):
@@ -127,8 +134,8 @@ def knot(lab, upstream, policy="STUB", **details):
     return _configured(lab, command, KNOT, upstream=upstream, folder=folder, policy=policy, **details)
 
 
-def _configured(lab, command, template, core=SERVER_CORE, port=None, extra="", **values):
+def _configured(lab, command, template, core=SERVER_CORE, host="127.0.0.1", port=None, extra="", **values):
     """`extra` is added to the end of the server's settings."""
     port = port or next(ports)
-    settings = lab.new_path(template.format(port=port, **values) + extra)
-    return Server([tool(command[0]), *command[1:], settings], port, core)
+    settings = lab.new_path(template.format(host=host, port=port, **values) + extra)
+    return Server([tool(command[0]), *command[1:], settings], port, core, host)

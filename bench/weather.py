@@ -6,17 +6,18 @@ import random
 import socket
 import time
 from functools import partial
-from statistics import fmean
+from statistics import fmean, median
 from typing import NamedTuple
 
 from bench import servers
-from bench.lab import Lab, make_names, make_query, ports, table
+from bench.lab import Lab, make_names, make_query, ports, summary, table
 
 SECONDS, VISITS_PER_SECOND, NAMES = 180, 20, make_names(300, seed=8)
 MEDIAN_DELAY, DELAY_SIGMA, LOSS, SERVFAIL, TTL = 0.3, 0.8, 0.05, 0.03, 2
 LACKING_AAAA, CIRCUIT_LIFE = 0.3, 10 * TTL  # Tor keeps a circuit for ten of its TTLs.
 KILL_AT, SILENT_FROM, SILENT_UNTIL = SECONDS / 3, SECONDS * 4 / 6, SECONDS * 5 / 6
 AT_ONCE, RESEND_EVERY, GIVE_UP = 0.05, 1, 5
+LEAST_SHARE_OF_QUERIES = 0.25
 A, AAAA = 1, 28
 KILLED, LEFT_ALONE = "`kill -9`", "none"
 TUNED = "dnscache `--circuits 3 --neg-ttl 1`"
@@ -179,16 +180,23 @@ def describe(result):
 
 
 def best_of(scores, peer):
-    """The peer's best figure in each column, whichever of its runs gave it."""
+    """The peer's best figure in each column, from any run in which it really asked its upstream.
+
+    A server that gives up on its upstream fails at once, which looks like a short wait and little traffic.
+    """
+    enough = median(result.upstream_queries for result in scores.values()) * LEAST_SHARE_OF_QUERIES
     runs = [result for contender, result in scores.items() if contender.server == peer]
+    runs = [result for result in runs if result.upstream_queries >= enough]
+    if not runs:
+        return None
     return Score(*map(min, zip(*runs, strict=True)))
 
 
 def run():
-    """Returns the failed shares for A and AAAA: dnscache's, and each peer's best."""
     ours = {
         Contender("dnscache", KILLED): servers.dnscache,
         Contender("dnscache", LEFT_ALONE): servers.dnscache,
+        Contender("1.1.0", KILLED): partial(servers.release, "1.1.0"),
         Contender(TUNED, KILLED): tuned_dnscache,
     }
     peers = {}
@@ -199,13 +207,9 @@ def run():
         scores = {name: score(*result) for name, result in asyncio.run(storm(lab, ours | peers)).items()}
     header = ["A, asked before", "AAAA, asked before", "A, resolved before", "AAAA, resolved before"]
     header += ["Mean wait", "Upstream queries"]
-    summary = {"dnscache": scores[Contender("dnscache", KILLED)]}
-    summary |= {peer: best_of(scores, peer) for peer in PEERS}
-    rows = [
-        [f"{name}, its best" if name in PEERS else f"{name}, default settings", *describe(result)]
-        for name, result in summary.items()
-    ]
-    table("Failed lookups in bad weather", ["Server", *header], rows)
     rows = [[contender.label, contender.restart, *describe(result)] for contender, result in scores.items()]
     table("Every run in bad weather", ["Server", "Restart", *header], rows)
-    return {name: (result.asked_a, result.asked_aaaa) for name, result in summary.items()}
+    shown = {"dnscache": scores[Contender("dnscache", KILLED)]} | {
+        peer: best_of(scores, peer) for peer in PEERS
+    }
+    summary("weather", ["Server", *header], [[name, *describe(each)] for name, each in shown.items() if each])

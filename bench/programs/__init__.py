@@ -1,6 +1,6 @@
-"""How long real programs wait for DNS when the upstream is in trouble.
+"""Whether real programs fail, and how long they wait for DNS, on their first run in trouble.
 
-Each server gets one simulated machine for each state, and the machines run side by side.
+Each server gets one simulated machine for each day, and the machines run side by side.
 """
 
 import json
@@ -10,134 +10,82 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from bench.lab import ROOT, Lab, table, tool
-from bench.programs import clients
-from bench.programs.clients import PROGRAMS
-from bench.programs.states import (
-    EXAMPLE,
-    HEALTHY,
-    PATIENCE,
-    SERVERS,
-    SIMULATED_STATES,
-    STATES,
-    TOR_STATES,
-    Run,
-)
+from bench.lab import RESULTS, ROOT, Lab, tool
+from bench.programs import clients, report
+from bench.programs.states import DAYS, PATIENCE, SERVERS, SERVERS_BEHIND_TOR, SIMULATED_DAYS, TOR_DAYS, Run
 
-AT_ONCE = 0.05
-START_EVERY = 2  # Seconds between machines, so that their browsers do not all start together.
-PACKET_LOG = ROOT / "build/programs.log"
-
-
-def run_machine(server, state, built):
-    """Returns {round: {program: Run}}."""
-    unshare = [tool("unshare"), "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
-    machine = [sys.executable, "-m", "bench.programs.machine", server, state, built]
-    process = subprocess.run([*unshare, *machine], capture_output=True, text=True, cwd=ROOT)
-    if process.returncode:
-        print(f"{server}, {state}, could not be measured:\n{process.stderr}", file=sys.stderr)
-        return None
-    rounds = json.loads(process.stdout)
-    return {name: {label: Run(*run) for label, run in runs.items()} for name, runs in rounds.items()}
-
-
-def run_machines(cases, built):
-    with ThreadPoolExecutor(len(cases)) as pool:
-        pending = {}
-        for server, state in cases:
-            pending[server, state] = pool.submit(run_machine, server, state, built)
-            time.sleep(START_EVERY)
-    return {case: rounds.result() for case, rounds in pending.items()}
-
-
-def is_prompt(run):
-    return run.outcome == "works" and run.waited <= AT_ONCE
-
-
-def duration(seconds):
-    if seconds < 0.001:
-        return "<1 ms"
-    return f"{seconds * 1000:.0f} ms" if seconds < 1 else f"{seconds:.1f} s"
-
-
-def describe(run):
-    return {"works": duration(run.waited), "fails": "fails", "hangs": f">{PATIENCE} s"}[run.outcome]
-
-
-def cell(rounds, program):
-    """The repeat, in bold if it was prompt. The first run in the state follows if it was clearly worse."""
-    first, repeat = rounds["first"][program.label], rounds["repeat"][program.label]
-    text = f"**{describe(repeat)}**" if is_prompt(repeat) else describe(repeat)
-    if not is_prompt(first) and repeat.outcome == "works":
-        was_worse = first.outcome != "works" or first.waited > 2 * repeat.waited
-        return f"{text} ({describe(first)})" if was_worse or is_prompt(repeat) else text
-    return text
-
-
-def count_prompt(results, server, states, which="repeat"):
-    return sum(is_prompt(run) for state in states for run in results[server, state][which].values())
-
-
-def write_packet_log(results):
-    PACKET_LOG.parent.mkdir(exist_ok=True)
-    with PACKET_LOG.open("w") as log:
-        for (server, state), rounds in results.items():
-            for which, runs in (rounds or {}).items():
-                for label, run in runs.items():
-                    times = f"waited {run.waited:.4f} s of {run.seconds:.4f} s"
-                    print(f"== {server} | {state} | {label} | {which}: {run.outcome}, {times}", file=log)
-                    print(*run.log, sep="\n", file=log)
-
-
-def signs_of_starvation(results):
-    """Yields the runs that went wrong for a reason other than the state, as on a machine that is too busy."""
-    for (server, state), rounds in results.items():
-        for which, runs in rounds.items():
-            should_work = which == "alone" or (which == "before" and not STATES[state].aaaa)
-            for label, run in runs.items():
-                # A server that cannot pass on signatures fails dig even with a healthy upstream.
-                is_excused = STATES[state].is_signed and label.startswith("dig")
-                has_failed = should_work and run.outcome != "works" and not is_excused
-                if has_failed or (run.outcome == "hangs" and run.waited < PATIENCE / 2):
-                    yield f"{server} | {state} | {label} | {which}"
-
-
-def report(results):
-    states, everything = SIMULATED_STATES, len(SIMULATED_STATES) * len(PROGRAMS)
-    rows = [[state, *(count_prompt(results, server, [state]) for server in SERVERS)] for state in states]
-    for label, which in (
-        (f"**All {everything} repeats**", "repeat"),
-        ("All first runs, by the same measure", "first"),
-    ):
-        rows.append([label, *(count_prompt(results, server, states, which) for server in SERVERS)])
-    table(f"Programs, of {len(PROGRAMS)}, whose repeat waits 50 ms at most", ["State", *SERVERS], rows)
-    for state in states:
-        rows = [[p.label, *(cell(results[server, state], p) for server in SERVERS)] for p in PROGRAMS]
-        table(state, ["Program", *SERVERS], rows)
-    rows = [[p.label, *(cell(results[EXAMPLE, state], p) for state in TOR_STATES)] for p in PROGRAMS]
-    table("Through a private Tor network", ["Program", *TOR_STATES], rows)
-    alone = results[EXAMPLE, HEALTHY]["alone"]
-    own_times = [duration(run.seconds - run.waited) for run in alone.values()]
-    table("The programs' own time", list(alone), [own_times])
+START_EVERY = 2  # Seconds between machines, so that their programs do not all start together.
+MOST_MACHINES = 40  # At a time. Each has a browser or two in memory.
+MOST_SECONDS = 600  # For one machine.
+PACKET_LOG = RESULTS / "programs.log"
+# Tor comes first, since it takes longest.
+CASES = [(server, day) for day in TOR_DAYS for server in SERVERS_BEHIND_TOR]
+CASES += [(server, day) for day in SIMULATED_DAYS for server in SERVERS]
 
 
 def run():
-    """Returns each server's share of repeats that were prompt."""
+    results = measure(CASES)
+    report.details(results)
+    if missing := [case for case in CASES if case not in results]:
+        sys.exit(f"These machines could not be measured: {missing}")
+    report.summaries(results)
+    return report.failed_shares(results)
+
+
+def measure(cases):
+    """Returns {(server, day): {program: Run}} for the first runs in trouble."""
     if os.geteuid():
         sys.exit("the programs benchmark needs root, for its namespaces and for apt, ping and sshd")
-    with Lab() as lab:
+    with Lab() as lab, ThreadPoolExecutor(MOST_MACHINES) as pool:
         clients.build(lab.folder)
-        results = run_machines([(EXAMPLE, HEALTHY)], lab.folder)
-        # Tor comes first, since it takes longest.
-        cases = [(EXAMPLE, state) for state in TOR_STATES]
-        cases += [(server, state) for state in SIMULATED_STATES for server in SERVERS]
-        results |= run_machines(cases, lab.folder)
+        pending = {}
+        for case in cases:
+            pending[case] = pool.submit(run_sound_machine, *case, lab.folder)
+            time.sleep(START_EVERY)
+    results = {case: rounds.result() for case, rounds in pending.items() if rounds.result()}
     write_packet_log(results)
-    if None in results.values():
-        sys.exit("some machines could not be measured")
-    report(results)
-    print(f"\nEvery run's packets are in {PACKET_LOG.relative_to(ROOT)}")
-    if suspects := list(signs_of_starvation(results)):
-        sys.exit("Do not publish these tables. Was the machine busy? These runs:\n" + "\n".join(suspects))
-    everything = len(SIMULATED_STATES) * len(PROGRAMS)
-    return {server: count_prompt(results, server, SIMULATED_STATES) / everything for server in SERVERS}
+    return {case: rounds["first"] for case, rounds in results.items()}
+
+
+def run_sound_machine(server, day, built):
+    """A machine gets one more try if the set-up failed. What the server does in trouble is no such reason."""
+    for _ in range(2):
+        try:
+            rounds = run_machine(server, day, built)
+            check_not_starved(DAYS[day], rounds)
+        except (RuntimeError, subprocess.TimeoutExpired) as error:
+            print(f"{server} | {day} could not be measured: {error}", file=sys.stderr)
+        else:
+            return rounds
+    return None
+
+
+def run_machine(server, day, built):
+    """Returns {round: {program: Run}}."""
+    unshare = [tool("unshare"), "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
+    command = [*unshare, sys.executable, "-m", "bench.programs.machine", server, day, built]
+    process = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=MOST_SECONDS)
+    if process.returncode:
+        raise RuntimeError(process.stderr)
+    rounds = json.loads(process.stdout)
+    return {name: {title: Run(*run) for title, run in runs.items()} for name, runs in rounds.items()}
+
+
+def check_not_starved(day, rounds):
+    """Raises if a run went wrong for a reason other than the day, as on a machine that is too busy."""
+    for which, runs in rounds.items():
+        for title, run in runs.items():
+            # A server that cannot pass on signatures fails dig even with a healthy upstream.
+            should_work = which == "before" and not day.aaaa and not (day.is_signed and "dig" in title)
+            if (should_work and not run.has_worked) or (run.outcome == "hangs" and run.waited < PATIENCE / 2):
+                raise RuntimeError("\n".join([f"{title} {run.outcome} ({which}). Too busy?", *run.log]))
+
+
+def write_packet_log(results):
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    with PACKET_LOG.open("w") as log:
+        for (server, day), rounds in results.items():
+            for which, runs in rounds.items():
+                for title, run in runs.items():
+                    heading = f"== {server} | {day} | {title} | {which}: {run.outcome}, {run.waited:.4f} s"
+                    print(heading, *run.log, sep="\n", file=log)

@@ -30,6 +30,12 @@ class Program(NamedTuple):
     success: str  # What it prints once it has got where it wanted.
     has_reverse_name: bool = True
     gets_search_list: bool = False
+    is_browser: bool = False
+    has_new_name: bool = False
+
+    @property
+    def title(self):
+        return f"{self.label}, new name" if self.has_new_name else self.label
 
     @property
     def name(self):
@@ -57,8 +63,8 @@ class Program(NamedTuple):
         return {"PATH": "/usr/bin:/bin", **{key: str(path) for key, path in paths.items()}}
 
 
-BROWSER = Program("Chromium", 8, CHROMIUM + " --dump-dom http://{name}/", PAGE)
-PROGRAMS = [
+# These have resolved their names before the trouble begins.
+KNOWN = [
     Program("glibc", 1, "{built}/glibc {name}", "{ipv4}"),
     Program("musl", 2, "{built}/musl {name}", "{ipv4}"),
     Program("curl", 3, "curl --silent --show-error http://{name}/", PAGE),
@@ -72,11 +78,16 @@ PROGRAMS = [
     ),
     Program("ping -4", 6, "ping -4 -c 1 {name}", "1 received"),
     Program("ping, no reverse name", 7, "ping -c 1 {name}", "1 received", has_reverse_name=False),
-    BROWSER,
-    Program("glibc, new search list", 9, "{built}/glibc {name}", "{ipv4}", gets_search_list=True),
-    Program("musl, new search list", 11, "{built}/musl {name}", "{ipv4}", gets_search_list=True),
+    Program("Chromium", 8, CHROMIUM + " --dump-dom http://127.0.0.1/gate/{name}", PAGE, is_browser=True),
     Program("dig +dnssec", 10, "dig +dnssec +short +timeout=15 +tries=2 {name}", "{ipv4}\n{signature}"),
 ]
+NEW = [program._replace(number=program.number + 100, has_new_name=True) for program in KNOWN]
+# These know their names too, but first try them with a suffix that the server has never seen.
+NEW_SUFFIX = [
+    Program("glibc, new search list", 9, "{built}/glibc {name}", "{ipv4}", gets_search_list=True),
+    Program("musl, new search list", 11, "{built}/musl {name}", "{ipv4}", gets_search_list=True),
+]
+PROGRAMS = KNOWN + NEW + NEW_SUFFIX
 
 
 def build(folder):
@@ -91,9 +102,15 @@ def build(folder):
 
 
 class _WebSite(BaseHTTPRequestHandler):
-    """One page, and a repository with one package."""
+    """One page, a repository with one package, and the gate at which browsers wait."""
 
     def do_GET(self):
+        if self.path.startswith("/gate/"):
+            self.server.gate.hold_browser()
+            self.send_response(302)
+            self.send_header("Location", f"http://{self.path.removeprefix('/gate/')}/")
+            self.end_headers()
+            return
         files = {"": f"<p>{PAGE}", "Packages": "Package: example\nVersion: 1\nArchitecture: all\n"}
         body = files.get(self.path.rpartition("/")[2], "").encode()
         self.send_response(200 if body else 404)
@@ -107,6 +124,7 @@ class _WebSite(BaseHTTPRequestHandler):
 
 class _WebServer(ThreadingHTTPServer):
     address_family = socket.AF_INET6
+    request_queue_size = 64
 
     def server_bind(self):
         """The inherited method would look up the machine's own name."""
@@ -116,12 +134,14 @@ class _WebServer(ThreadingHTTPServer):
         """Browsers hang up on connections that they turn out not to need."""
 
 
-def serve_sites(lab, built):
+def serve_sites(lab, built, gate):
     """Serve HTTP and SSH on every program's addresses."""
     commands = [f"address add {address} dev lo" for program in PROGRAMS for address in program.addresses]
     # Chromium asks for AAAA only if there is a route to the IPv6 internet. This one ends on loopback.
     commands.append("route add ::/0 dev lo")
     subprocess.run([tool("ip"), "-batch", "-"], input="\n".join(commands), text=True, check=True)
-    threading.Thread(target=_WebServer(("::", 80), _WebSite).serve_forever, daemon=True).start()
+    web = _WebServer(("::", 80), _WebSite)
+    web.gate = gate
+    threading.Thread(target=web.serve_forever, daemon=True).start()
     ssh = subprocess.Popen([tool("dropbear"), "-FEs", "-r", built / "ssh-key"], stderr=subprocess.DEVNULL)
     lab.callback(ssh.kill)

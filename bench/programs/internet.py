@@ -31,11 +31,13 @@ class Internet:
 
     Like Tor's DNSPort, it refuses most types at once, and its denials have no SOA. With `is_full`, it is a
     full resolver instead: it answers every type, with an SOA where one belongs, and with signatures.
-    `aaaa` may be "lost" or "SERVFAIL".
+    `aaaa` may be "lost" or "SERVFAIL". A name that begins with "dead." never gets a reply.
     """
 
     def __init__(self, is_full=False, aaaa=None):
         self.is_silent = False
+        self.delay = DELAY
+        self.back_at = 0  # Tor keeps the queries that come while it has no network, and answers them later.
         self._is_full, self._aaaa = is_full, aaaa
         self._records = _records()
         self._key = Ed25519PrivateKey.generate()
@@ -47,6 +49,8 @@ class Internet:
             return []
         if not self._is_full and kind not in TYPES_OF_TOR:
             return [(0, response(query, rcode="NOTIMP"))]
+        if asked.name.lower().startswith("dead."):
+            return []
         if kind == "AAAA" and self._aaaa:
             reply = response(query, rcode=self._aaaa)
         elif data := self._records.get(name, {}).get(kind):
@@ -56,7 +60,7 @@ class Internet:
             reply = response(query, rcode=rcode, authority=[SOA] if self._is_full else [])
         if self._is_full and query.ednsflags & dns.flags.DO:
             self._sign(reply)
-        return [(DELAY, reply)]
+        return [(max(self.delay, self.back_at - time.monotonic()), reply)]
 
     def _sign(self, reply):
         reply.want_dnssec()

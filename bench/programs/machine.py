@@ -1,10 +1,9 @@
-"""python -m bench.programs.machine SERVER STATE BUILT: one resolver, its upstream, and every program.
+"""python -m bench.programs.machine SERVER DAY BUILT: one resolver, its upstream, and every program.
 
 It must be started in new network, mount and PID namespaces. It prints its results as JSON.
 """
 
 import contextlib
-import fcntl
 import json
 import os
 import signal
@@ -17,160 +16,130 @@ from pathlib import Path
 
 from bench import servers
 from bench.lab import Lab, make_query, tool
-from bench.programs.clients import BROWSER, PROGRAMS, serve_sites
-from bench.programs.internet import Internet
-from bench.programs.states import HEALTHY, PATIENCE, SERVERS, STATES, Run
+from bench.programs.clients import KNOWN, NEW, NEW_SUFFIX, serve_sites
+from bench.programs.gate import Gate, turn_to_start
+from bench.programs.states import DAYS, PATIENCE, SERVERS, Run
 from bench.programs.tap import Tap, seconds_waited
-from tests.support.private_tor import private_tor
-from tests.support.upstream import FakeUpstream, in_thread
+from bench.programs.upstreams import PORT, RealTor, SimulatedTor
 
-UPSTREAM_PORT = 9053
 RESOLV_CONF = "nameserver {host}\noptions timeout:15\n"  # As docs/install.md says.
 SEARCH_LIST = "search office.example\noptions ndots:2\n"
 START_LIMIT = 120  # Seconds until a program's first query.
-UNTIL_STALE, UNTIL_STALE_IN_TOR = 31, 61  # Denials stay fresh for 30 s, and Tor's answers for 60 s.
-UNTIL_REPEAT = 5
-
-
-def side_by_side(action):
-    """Returns {label: action(program)} for every program."""
-    with ThreadPoolExecutor(len(PROGRAMS)) as pool:
-        return dict(zip((program.label for program in PROGRAMS), pool.map(action, PROGRAMS), strict=True))
-
-
-@contextlib.contextmanager
-def turn_to_start(folder):
-    """Let only one browser for each core start at a time, across all machines. More would starve the rest."""
-    while True:
-        for core in os.sched_getaffinity(0):
-            with (folder / f"lock-{core}").open("w") as lock:
-                try:
-                    fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    continue
-                yield
-                return
-        time.sleep(0.2)
+DEAD_NAMES, IN_VAIN_FOR = 4, 13  # Longer than any of the servers waits for a reply.
 
 
 class Machine:
-    """Takes one server through one state, and runs the programs against it."""
+    """Takes one server through one day, and runs the programs against it."""
 
-    def __init__(self, lab, make_server, state, built):
-        self._lab, self._state, self._built = lab, state, built
+    def __init__(self, lab, make_server, day, built):
+        self._lab, self._day, self._built = lab, day, built
         # Tor's exits ask 127.0.0.1, so there the server needs another address.
-        details = {"host": "127.0.0.53"} if state.uses_tor else {}
-        if make_server is servers.knot and state.is_signed:
+        details = {"host": "127.0.0.53"} if day.uses_tor else {}
+        if make_server is servers.knot and day.is_signed:
             details["policy"] = "FORWARD"
-        self._server = make_server(lab, UPSTREAM_PORT, core=None, port=53, **details)
-        # Many programs start at once. A server must not lose its turn on the processor to them.
-        self._server.command = [tool("chrt"), "--rr", "1", *self._server.command]
-        self._internet = Internet(state.is_signed or state.uses_tor, state.aaaa)
-        self._upstream = lab.enter_context(contextlib.ExitStack())
-        self._tap = Tap([53, UPSTREAM_PORT])
+        self._server = make_server(lab, PORT, core=None, port=53, **details)
+        self._gate = Gate()
+        self._tap = Tap([53, PORT])
 
-    def start(self):
-        serve_sites(self._lab, self._built)
-        port = 53 if self._state.uses_tor else UPSTREAM_PORT
-        self._upstream.enter_context(in_thread(FakeUpstream(self._internet, port=port)))
-        if self._state.uses_tor:
-            self._tor = self._lab.enter_context(private_tor())
+    def go_through_day(self):
+        """Returns the programs' runs before the trouble, and their first runs in it."""
+        serve_sites(self._lab, self._built, self._gate)
+        upstream = (RealTor if self._day.uses_tor else SimulatedTor)(self._lab, self._day)
         self._tap.start()
         self._lab.run(self._server)
+        self._put_server_first()
+        before = self._run(self._line_up(KNOWN + NEW_SUFFIX))
+        time.sleep(upstream.until_stale)
 
-    def go_through_state(self):
-        """Returns the programs' runs before the state, their first runs in it, and their repeats."""
-        before = self._ask_for_a_alone() if self._state.knows_only_a else side_by_side(self._run)
-        time.sleep(UNTIL_STALE_IN_TOR if self._state.uses_tor else UNTIL_STALE)
-        self._begin_outage()
-        if self._state.is_killed:
-            self._server.kill()
+        programs = [] if self._day.has_only_new_names else KNOWN + NEW_SUFFIX
+        programs += NEW if self._day.can_resolve_new_names else []
+        waiting = self._line_up(programs, SEARCH_LIST)
+        self._restart_server()
+        pause = IN_VAIN_FOR if self._day.has_lookups_in_vain else 0
+        upstream.begin_trouble(programs_start_in=pause)
+        if pause:
+            self._ask_in_vain(pause)
+        upstream.programs_start()
+        return {"before": before, "first": self._run(waiting)}
+
+    def _put_server_first(self):
+        """Many programs start at once. A server must not lose its turn on the processor to them."""
+        command = [tool("chrt"), "--all-tasks", "--rr", "--pid", "2", str(self._server.process.pid)]
+        subprocess.run(command, check=True)
+
+    def _restart_server(self):
+        if self._day.stop:
+            self._server.process.send_signal(signal.SIGKILL if self._day.stop == "crash" else signal.SIGTERM)
+            self._server.process.wait()
             self._server.start()
-        pairs = side_by_side(self._run_twice)
-        first, repeat = ({label: pair[turn] for label, pair in pairs.items()} for turn in (0, 1))
-        return {"before": before, "first": first, "repeat": repeat}
+            self._put_server_first()
 
-    def time_programs_alone(self):
-        """Returns each program's median run, with no other program running."""
-        side_by_side(self._run)
-        alone = {}
-        for program in PROGRAMS:
-            runs = [self._run(program) for _ in range(3)]
-            alone[program.label] = sorted(runs, key=lambda run: run.seconds - run.waited)[1]
-        return {"alone": alone}
-
-    def _ask_for_a_alone(self):
+    def _ask_in_vain(self, seconds):
+        """As the programs in the background of a desktop do."""
+        time.sleep(1)  # Tor refuses at once the queries that it had already sent when its link broke.
         with socket.socket(type=socket.SOCK_DGRAM) as client:
-            client.settimeout(PATIENCE)
-            for program in PROGRAMS:
-                client.sendto(make_query(program.name), (self._server.host, 53))
-                client.recv(512)
-        return {}
+            for number in range(DEAD_NAMES):
+                client.sendto(make_query(f"dead.site{number}.example", 1, number), (self._server.host, 53))
+            time.sleep(seconds - 1)
 
-    def _begin_outage(self):
-        match self._state.outage, self._state.uses_tor:
-            case "silent", False:
-                self._internet.is_silent = True
-            case "closed", False:
-                self._upstream.close()
-            case "silent", True:
-                self._tor.client.send_signal(signal.SIGSTOP)
-            case "closed", True:
-                self._tor.client.kill()
-                self._tor.client.wait()
-            case "cut", True:
-                for relay in self._tor.relays:
-                    relay.send_signal(signal.SIGSTOP)
+    def _line_up(self, programs, search_list=""):
+        """Start the programs, which wait at the gate. Returns each one's process and file of output."""
+        self._gate.close()
+        waiting = {}
+        with turn_to_start(self._built):
+            for program in programs:
+                waiting[program] = self._start(program, search_list if program.gets_search_list else "")
+            self._gate.wait_for_browsers(sum(program.is_browser for program in programs), START_LIMIT)
+        return waiting
 
-    def _run_twice(self, program):
-        first = self._run(program, SEARCH_LIST)
-        time.sleep(UNTIL_REPEAT)
-        return first, self._run(program, SEARCH_LIST)
-
-    def _run(self, program, search_list=""):
+    def _start(self, program, search_list):
         home = self._lab.new_path()
         environment = program.prepare(home)
-        settings = RESOLV_CONF.format(host=self._server.host)
-        settings += search_list if program.gets_search_list else ""
-        (home / "resolv.conf").write_text(settings)
-        script = 'mount --bind "$HOME/resolv.conf" /etc/resolv.conf && exec "$@"'
+        (home / "resolv.conf").write_text(RESOLV_CONF.format(host=self._server.host) + search_list)
+        script = 'mount --bind "$HOME/resolv.conf" /etc/resolv.conf && { read _; exec "$@"; }'
         command = [tool("nice"), "-n", "3", tool("unshare"), "--mount", "sh", "-c", script, "sh"]
         command += program.words(self._built, home)
-        with contextlib.ExitStack() as turn, (home / "output").open("w") as output:
-            if program is BROWSER:
-                turn.enter_context(turn_to_start(self._built))
-            started = time.time()
-            streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
-            process = subprocess.Popen(command, env=environment, process_group=0, **streams)
-            has_ended = self._wait_for(process, program, started, on_query=turn.close)
+        with (home / "output").open("w") as output:
+            gate = subprocess.DEVNULL if program.is_browser else self._gate.pipe
+            streams = {"stdin": gate, "stdout": output, "stderr": output}
+            return subprocess.Popen(command, env=environment, process_group=0, **streams), home / "output"
+
+    def _run(self, waiting):
+        started = time.time()
+        self._gate.open()
+        with ThreadPoolExecutor(len(waiting)) as pool:
+            runs = pool.map(lambda program: self._follow(program, *waiting[program], started), waiting)
+            return {program.title: run for program, run in zip(waiting, runs, strict=True)}
+
+    def _follow(self, program, process, output, started):
+        has_ended = self._wait_for(process, program, started)
         ended = time.time()
         self._tap.catch_up()
-        packets, printed = self._tap.seen(program, started), (home / "output").read_text(errors="replace")
+        packets, printed = self._tap.seen(program, started), output.read_text(errors="replace")
         if not packets:
-            raise RuntimeError(f"{program.label} sent no query, and printed: {printed}")
-        outcome = "works" if program.has_worked(printed, self._state.is_signed) else "fails"
+            raise RuntimeError(f"{program.title} sent no query, and printed: {printed}")
+        outcome = "works" if program.has_worked(printed, self._day.is_signed) else "fails"
         outcome = outcome if has_ended else "hangs"
         log = [f"{packet.at - started:8.4f} {packet}" for packet in packets]
         log += printed.splitlines()[-3:] if outcome != "works" else []
-        return Run(outcome, ended - started, seconds_waited(packets, (self._server.host, 53), ended), log)
+        return Run(outcome, seconds_waited(packets, (self._server.host, 53), ended), log)
 
-    def _wait_for(self, process, program, started, on_query):
-        """Returns whether the program ended by itself. Calls `on_query` once it has sent a query."""
+    def _wait_for(self, process, program, started):
+        """Returns whether the program ended by itself."""
         with ThreadPoolExecutor(1) as pool:
             exit_code = pool.submit(process.wait)
             while True:
                 with contextlib.suppress(TimeoutError):
-                    exit_code.result(timeout=0.25)
+                    exit_code.result(timeout=1)
                     return True
-                if packets := self._tap.seen(program, started):
-                    on_query()
+                packets = self._tap.seen(program, started)
                 if time.time() > (packets[0].at + PATIENCE if packets else started + START_LIMIT):
                     with contextlib.suppress(ProcessLookupError):  # It has just ended.
                         os.killpg(process.pid, signal.SIGKILL)
                     return False
 
 
-def main(server, state, built):
+def main(server, day, built):
     assert os.getpid() == 1, "this needs namespaces of its own"
     assert [name for _, name in socket.if_nameindex()] == ["lo"]
     subprocess.run([tool("ip"), "link", "set", "lo", "up"], check=True)
@@ -181,9 +150,7 @@ def main(server, state, built):
         resolv_conf.parent.mkdir(parents=True, exist_ok=True)
         resolv_conf.touch()
     with Lab() as lab:
-        machine = Machine(lab, SERVERS[server], STATES[state], Path(built))
-        machine.start()
-        results = machine.time_programs_alone() if state == HEALTHY else machine.go_through_state()
+        results = Machine(lab, SERVERS[server], DAYS[day], Path(built)).go_through_day()
     json.dump(results, sys.stdout)
 
 

@@ -79,7 +79,9 @@ class PrivateTor:
     socks = ("127.0.0.1", 9050)
     control = ("127.0.0.1", 9051)
 
-    def __init__(self, root):
+    def __init__(self, root, link=None):
+        """With a `SlowLink`, the client reaches the relays through it."""
+        self._proxy = f"Socks4Proxy 127.0.0.1:{link.port}\n" if link else ""
         self.cookie_file = root / "client" / "control_auth_cookie"
         self._root = root
         self._nodes = []
@@ -103,8 +105,15 @@ class PrivateTor:
             self._nodes.append(start_tor(root / f"a{n}", config))
         # A client that asks before there is a full consensus backs off, and then takes much longer.
         self._wait_until(lambda: all(self._relays_known(n) == len(AUTHORITIES) for n in AUTHORITIES))
-        self._nodes.append(start_tor(root / "client", shared + CLIENT))
+        self._client_config = shared + CLIENT + self._proxy
+        self._nodes.append(start_tor(root / "client", self._client_config))
         self._wait_until(lambda: "Bootstrapped 100%" in self._read("client/log"))
+
+    def restart_client(self):
+        """Returns while the new client is still starting, and its ports are closed."""
+        self.client.terminate()
+        self.client.wait()
+        self._nodes[-1] = start_tor(self._root / "client", self._client_config)
 
     def stop(self):
         while self._nodes:
@@ -148,11 +157,11 @@ class PrivateTor:
 
 
 @contextmanager
-def private_tor():
+def private_tor(link=None):
     for tool in ("tor", "tor-gencert"):
         need_tool(tool)
     with tempfile.TemporaryDirectory() as folder:
-        network = PrivateTor(Path(folder))
+        network = PrivateTor(Path(folder), link)
         try:
             network.start()
             yield network
