@@ -14,6 +14,18 @@ HIT_LOOP_TESTS := tests/local/test_data.py tests/hits tests/scenarios tests/serv
 	tests/e2e/test_commands.py tests/e2e/test_daemon.py tests/e2e/test_systemd.py
 COMPILED_TESTS := tests/scenarios tests/e2e --ignore tests/e2e/test_packaging.py
 
+# Where the LevelDB binding has no wheel, pip compiles it, and buries a missing header or compiler in its output.
+NEEDS_HEADERS := LevelDB has no wheel for this Python, so run: sudo apt install g++ python3-dev libleveldb-dev \
+	(Alpine: apk add g++ python3-dev leveldb-dev)
+define install
+echo 'Installing into $(VENV)'; \
+log=$$(LC_ALL=C $(BIN)/pip install --quiet $(PIP_OPTIONS) --editable '$(1)' 2>&1) && exit; \
+case $$log in \
+	*'No such file or directory'*'Failed building wheel for plyvel'*) echo '$(NEEDS_HEADERS)' ;; \
+	*) printf '%s\n' "$$log" ;; \
+esac >&2; exit 1
+endef
+
 .PHONY: run test test-compiled test-oldest lint deb test-deb bench soak fuzz clean
 
 run: $(VENV)/installed
@@ -70,12 +82,12 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet $(PIP_OPTIONS) --editable .
-	touch $@
+	@$(call install,.)
+	@touch $@
 
 $(VENV)/installed-%: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet $(PIP_OPTIONS) --editable '.[$*]'
-	touch $@
+	@$(call install,.[$*])
+	@touch $@
 
 .venv-oldest/constraints.txt: pyproject.toml
 	mkdir -p $(@D)

@@ -119,3 +119,14 @@ def test_the_sdist_holds_what_the_install_page_uses(installed, work):
 def test_an_extra_can_be_named_with_a_git_url(installed):
     arguments = "127.0.0.1:0 tcp://127.0.0.1:9 db --check --proxy socks5://127.0.0.1:9"
     assert "is valid" in run(*arguments.split(), command=installed["git"]).stdout
+
+
+def test_make_names_the_packages_when_the_leveldb_binding_cannot_be_built(source, work):
+    variables = {"PIP_NO_BINARY": "plyvel,plyvel-ci,plyvel-next", "PIP_NO_CACHE_DIR": "1", "MAKEFLAGS": ""}
+    variables |= {"CC": "/nonexistent/cc", "CXX": "/nonexistent/c++"}
+    copy = shutil.copytree(source, work / "no-wheel")
+    arguments = ("run", f"PYTHON={sys.executable}", "OPTIONS=--check")
+    result = run(*arguments, command=[need_tool("make")], cwd=copy, env=os.environ | variables, check=False)
+    advice, _from_make = result.stderr.splitlines()
+    assert "apt install g++ python3-dev libleveldb-dev" in advice
+    assert result.returncode != 0

@@ -13,8 +13,8 @@ from tests.support.upstream import FakeUpstream, address, in_thread, says, silen
 pytestmark = [pytest.mark.once, pytest.mark.usefixtures("namespace")]
 
 PAGE = (ROOT / "docs/recipes.md").read_text()
-PORTAL, IPV4_ONLY, SEARCH_BY_ROUTER, SEARCH_BY_HOSTS = re.findall(r"(?s)```toml\n(.*?)```", PAGE)
-RESOLV_CONF = re.search(r"(?s)```\n(nameserver.*?)```", PAGE)[1]
+BY_ROUTER, BY_HOSTS, PORTAL, IPV4_ONLY = re.findall(r"(?s)```toml\n(.*?)```", PAGE)
+RESOLV_CONF = re.search(r"(?s)<<END\n(nameserver.*?)END", (ROOT / "docs/install.md").read_text())[1]
 ROUTER, PRINTER, SITE = "192.168.1.1", "192.168.1.20", "198.51.100.1"
 
 
@@ -60,7 +60,7 @@ def follow(upstream, db, tmp_path):
 
 @pytest.fixture
 def look_up(tmp_path):
-    """The addresses that the C library finds, with the page's resolv.conf mounted for that one program."""
+    """The addresses that the C library finds, with the resolv.conf of install.md mounted for it alone."""
     (tmp_path / "resolv.conf").write_text(RESOLV_CONF)
     script = 'mount --bind resolv.conf /etc/resolv.conf && exec getent -s dns hosts "$0"'
     command = [need_tool("unshare"), "--mount", "sh", "-c", script]
@@ -91,15 +91,17 @@ def test_an_ipv4_only_gateway_never_waits_for_aaaa(follow, look_up, upstream):
     assert {asked.message.question[0].rdtype.name for asked in upstream.asked} == {"A"}
 
 
-@pytest.mark.parametrize(
-    ("recipe", "router_sees"),
-    [(SEARCH_BY_ROUTER, {"printer.lan", "exmaple.com.lan"}), (SEARCH_BY_HOSTS, set())],
-    ids=["router", "hosts"],
-)
-def test_a_search_suffix_stays_away_from_tor(
-    follow, look_up, upstream, router, tmp_path, recipe, router_sees
-):
+def test_the_router_answers_for_local_names_and_sees_no_others(follow, look_up, upstream, router):
+    with follow(BY_ROUTER):
+        assert look_up("printer.lan") == {PRINTER}
+        assert look_up("exmaple.com") == look_up("scanner") == set()
+    assert (names(upstream), names(router)) == ({"exmaple.com"}, {"printer.lan"})
+
+
+def test_short_names_come_from_a_hosts_file(follow, look_up, upstream, router, tmp_path):
     (tmp_path / "dnscache.hosts").write_text(f"{PRINTER} printer.lan\n")
-    with follow(recipe):
-        assert (look_up("printer"), look_up("exmaple.com")) == ({PRINTER}, set())
-    assert (names(upstream), names(router)) == ({"exmaple.com"}, router_sees)
+    (tmp_path / "resolv.conf").write_text(RESOLV_CONF.replace("search invalid", "search lan"))
+    with follow(BY_HOSTS):
+        assert look_up("printer") == {PRINTER}
+        assert look_up("exmaple.com") == look_up("scanner") == set()
+    assert (names(upstream), names(router)) == ({"exmaple.com"}, set())
