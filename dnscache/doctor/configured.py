@@ -90,7 +90,12 @@ def _tor_is_not_mixed(plan: Plan) -> Findings:
     for servers in plan.pools.values():
         others = [server for server in servers if not plan.is_through_tor(server)]
         # Another port of a machine that runs Tor may be a second DNSPort. Only asking it can tell.
-        tor_hosts = {server.host for server in servers if plan.is_dns_port(server)}
+        proxy = plan.settings.proxy
+        tor_hosts = {
+            server.host if server.scheme == "udp" or not proxy else proxy.host
+            for server in servers
+            if server not in others
+        }
         unknown = [
             server
             for server in plan.unasked()

@@ -211,7 +211,7 @@ def _no_search_suffix_leaves(system: System) -> Findings:
         for scope in (system.resolved.main, *system.resolved.links.values()):
             sources |= dict.fromkeys(scope.search, "systemd-resolved")
     for suffix, source in sources.items():
-        if servers := system.where_to(f"a.example.{suffix}"):
+        if servers := _link_servers(system, suffix) or system.where_to(f"a.example.{suffix}"):
             cure = f"make 'search .' the only search or domain line of {RESOLV_CONF}"
             if source == "systemd-resolved":
                 cure = f"remove it from Domains= in resolved.conf; for a link, {_DROP_LINK_DNS}"
@@ -219,6 +219,17 @@ def _no_search_suffix_leaves(system: System) -> Findings:
                 cure = "unset the variable"
             text = f"a name that fails is sent to {listed(servers)} with the suffix {suffix}, from {source}"
             yield _leak(system, text, cure)
+
+
+def _link_servers(system: System, suffix: str) -> list[str]:
+    """The servers to which systemd-resolved itself sends the names with this suffix."""
+    return [
+        format_address(server)
+        for link in (system.resolved.links.values() if system.resolved else ())
+        if any(f".{suffix}".endswith(f".{domain}") for domain in (*link.search, *link.routed))
+        for server in link.servers
+        if not system.is_daemon(server)
+    ]
 
 
 @CHECKS.add("bare-names", "no bare host name goes to a Tor exit")

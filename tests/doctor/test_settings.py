@@ -1,0 +1,77 @@
+"""The checks that need only the settings, and the reading of the machine's files."""
+
+import os
+
+import pytest
+
+from dnscache.cli.serve import make_parser
+from dnscache.config import sources
+from dnscache.doctor import configured, machine
+from dnscache.doctor.findings import problems_in
+from dnscache.doctor.handover import decode_settings, encode_settings
+from tests.support.daemon import Daemon, run
+from tests.support.tools import ROOT
+
+TOR, PROXY = "127.0.0.1:9053", "--proxy socks5://127.0.0.1:9050"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "expected"),
+    [
+        (TOR, []),
+        (f"{TOR} --config {ROOT}/dnscache.example.toml", []),
+        (f"{TOR},127.0.0.1:9054 --circuits 3", []),
+        (f"{TOR} --route lan=192.168.1.1", []),
+        ("192.168.1.1,192.0.2.53 --dnssec", []),
+        ("127.0.0.1:5353 --dnssec", []),
+        (f"tls://dns.test {PROXY} --dnssec --route onion={TOR}", []),
+        (f"tls://dns.test,{TOR} {PROXY}", []),
+        (f"tls://dns.test,127.0.0.1:5300 {PROXY}", []),
+        (f"{TOR},192.168.1.1", ["tor-mixed"]),
+        (f"{TOR},127.0.0.1", ["tor-mixed"]),
+        (f"{TOR},https://dns.test/secret-id", ["tor-mixed"]),
+        (f"192.0.2.53 --route example.com={TOR},192.0.2.53", ["tor-mixed"]),
+        (f"{TOR} --dnssec", ["settings"]),
+        ("10.152.152.10:5300 --dnssec --tor-control 10.152.152.10:9051", ["settings"]),
+        ("192.0.2.53 --dnssec --route .=192.0.2.54", ["root-route"]),
+        (f"{TOR} --route .=192.0.2.54", ["root-route"]),
+        ("127.0.0.1:9050", ["tor-port"]),
+        (f"tcp://{TOR}", ["tor-port"]),
+    ],
+)
+def test_what_the_settings_alone_show(arguments, expected):
+    settings = sources.load(make_parser().parse_intermixed_args(["127.0.0.1", *arguments.split()]), {})
+    report = configured.CHECKS.run(configured.Plan(settings))
+    assert [name for name, texts in problems_in(report).items() if texts] == expected
+    assert "secret-id" not in str(report)
+    assert configured.CHECKS.run(configured.Plan(decode_settings(encode_settings(settings)))) == report
+
+
+@pytest.mark.once
+def test_the_start_and_check_warn_and_carry_on(namespace, tmp_path):
+    mixed = f"{TOR},192.168.1.1"
+    assert "warning: Tor is mixed" in run("127.0.0.1:53", mixed, tmp_path / "db", "--check").stderr
+    with Daemon(mixed, tmp_path / "db") as daemon:
+        assert daemon.stats()["problems"]["tor-mixed"]
+    assert "warning: Tor is mixed" in daemon.log[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "servers", "search", "timeout"),
+    [
+        ("search .", ["127.0.0.1"], [], 5),
+        ("#nameserver 192.0.2.1\nnameserver ::1#x\nnameserver bad\nsearch a. B", ["::1"], ["a", "b"], 5),
+        ("search a b\ndomain c d\noptions timeout:2 ndots:1 timeout:15", ["127.0.0.1"], ["c"], 15),
+        ("\ufeffnameserver\t192.0.2.1\r\ndomain c\r\nsearch a # b\r\n", ["192.0.2.1"], ["a"], 5),
+    ],
+)
+def test_resolv_conf(text, servers, search, timeout, tmp_path, monkeypatch):
+    monkeypatch.delenv("LOCALDOMAIN", raising=False)
+    (tmp_path / "resolv.conf").write_text(text)
+    found = machine.read_resolv_conf(str(tmp_path / "resolv.conf"))
+    assert ([host for host, _ in found.servers], found.search, found.timeout) == (servers, search, timeout)
+
+
+def test_a_pipe_in_place_of_a_file_does_not_hang(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    assert machine.read_name_services(str(tmp_path / "pipe")) == ["dns"]
