@@ -16,8 +16,9 @@ from dnscache.cache.policy import MAX_TTL, Policy, can_cache
 from dnscache.config import values
 from dnscache.errors import UserError
 from dnscache.formats import imported
+from dnscache.local.answers import LocalAnswers
 from dnscache.local.data import LocalData
-from dnscache.resolver.build import ResolverOptions, build_dispatcher
+from dnscache.resolver.build import build_dispatcher
 from dnscache.stats import Stats
 from dnscache.store.bounded import BoundedStore
 from dnscache.store.entry import Entry
@@ -100,8 +101,8 @@ class Resolver:
         self._cache: Cache = Cache(self._store, policy, on_use=self._store.touch)
         self._channel = TransportChannel(_BytesUpstream(upstream), is_lossy=True)
         router = Router(Pool([Server(type(upstream).__name__, [self._channel])]))
-        options = ResolverOptions(timeout)
-        self._dispatcher = build_dispatcher(self._cache, router, options, Stats(), clock, self._local)
+        local = LocalAnswers(self._local, (), (), ())
+        self._dispatcher = build_dispatcher(self._cache, router, local, Stats(), clock, timeout=timeout)
 
     @overload
     async def resolve(self, query: bytes) -> bytes | None: ...

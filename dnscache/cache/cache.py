@@ -105,7 +105,8 @@ class Cache:
         """Keep an entry that the policy allows. Returns what is now known, which may be the old entry."""
         old = self.servable(question, now) if entry.negative else None
         if not keys.is_address(question):
-            if old and not old.negative and entry.is_bare_denial and not entry.secure_until:
+            is_doubtful = entry.is_bare_denial and not (entry.secure_until or entry.ends_name)
+            if old and not old.negative and not old.is_fallback and is_doubtful:
                 return old
             self.write(question, entry, now, secure)
             return self.get(question) or entry
@@ -114,7 +115,8 @@ class Cache:
             if old and not old.negative and not self._accepts_denial(question, old, entry, now):
                 old.agreed = entry.agreed
                 return old
-            if entry.ends_name and entry.nxdomain:
+            # Many routers say NXDOMAIN for a missing AAAA, so on a route each family stands on its own.
+            if entry.ends_name and entry.nxdomain and not self.policy.is_routed(question.name):
                 gone_since = old.first_denied_at if old and old.first_denied_at else now
                 self._remove_other_family(question, gone_since)
             entry.ends_name |= old is not None and old.ends_name and not entry.is_bare_denial
@@ -124,15 +126,24 @@ class Cache:
         self._remember(question, entry)
         return entry
 
-    def note_unanswered(self, question: Question, now: float) -> Entry | None:
-        """An AAAA lookup is slow or has failed. If A is known, answer it as empty until more is learned."""
+    def note_unanswered(self, question: Question, now: float, is_for_everyone: bool) -> Entry | None:
+        """An AAAA lookup is slow or has failed. If A is known, return an empty answer to stand in for it.
+
+        One that is for everyone is kept until more is learned.
+        """
         if not self._a_is_enough(question, now):
             return None
         if (entry := self.servable(question, now)) is None:
             entry = Entry(now, 0, negative=True, is_unanswered=True)
-            self._write_addresses(question, entry)
-            self._remember(question, entry)
+            if is_for_everyone:
+                self._write_addresses(question, entry)
+                self._remember(question, entry)
         return entry
+
+    def keep_fallback(self, question: Question, entry: Entry) -> None:
+        """Keep the last reply to a forwarded question. It stands alone, and shares no RRset."""
+        self.store.put(keys.key_of(question), record.encode_entry(entry))
+        self._drop_entry(question)
 
     def remove_if_bogus(self, question: Question, bogus: Message) -> None:
         """Remove an entry that was never validated, if its records have now failed validation."""

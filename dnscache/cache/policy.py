@@ -1,7 +1,7 @@
 """What may be kept, and for how long it is fresh."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import cbor2
@@ -15,6 +15,25 @@ from dnscache.wire.scan import names_in
 
 MAX_TTL = 2**32 - 1
 _LARGEST_SENT_TTL = 2**31 - 1  # Many clients read more as zero (RFC 2181 section 8).
+# Programs ask these beside an address, and wait for them too: ping for PTR, apt for SRV, browsers for HTTPS.
+FALLBACK_TYPES = (codes.PTR, codes.SRV, codes.SSHFP, codes.SVCB, codes.HTTPS)
+# The key under which each field is stored. A field may be renamed, but its key may not.
+_STORED_KEYS = {
+    "min_ttl": "min_ttl",
+    "max_ttl": "max_ttl",
+    "neg_ttl": "neg_ttl",
+    "stale_ttl": "stale_ttl",
+    "max_stale": "max_stale",
+    "cache_types": "cache_types",
+    "no_cache_suffixes": "no_cache_suffixes",
+    "no_cache_networks": "no_cache_networks",
+    "deny_private": "deny_private",
+    "routed_suffixes": "private_suffixes",
+    "is_shared": "is_shared",
+    "gone_after": "gone_after",
+    "keep_aliases": "keep_aliases",
+    "anchors": "anchors",
+}
 
 
 @dataclass(frozen=True)
@@ -30,8 +49,7 @@ class Policy:
     no_cache_suffixes: tuple[bytes, ...] = ()
     no_cache_networks: tuple[str, ...] = ()
     deny_private: bool = False
-    # The suffixes that have a route. The name of this field is stored.
-    private_suffixes: tuple[bytes, ...] = ()
+    routed_suffixes: tuple[bytes, ...] = ()
     is_shared: bool = False
     gone_after: float = 86400
     keep_aliases: bool = False
@@ -39,13 +57,13 @@ class Policy:
 
     def encode(self) -> bytes:
         """The policy as CBOR. The daemon stores it, so that commands follow it when the daemon is stopped."""
-        return cbor2.dumps(asdict(self))
+        return cbor2.dumps({key: getattr(self, name) for name, key in _STORED_KEYS.items()})
 
     @classmethod
     def decode(cls, value: bytes | None) -> "Policy":
         """The reverse of `encode`. What is missing has its default."""
         fields = record.decode_map(value)
-        known = {name: fields[name] for name in cls.__dataclass_fields__ if name in fields}
+        known = {name: fields[key] for name, key in _STORED_KEYS.items() if key in fields}
         return replace(cls(), **known)
 
     def caches(self, question: Question) -> bool:
@@ -53,6 +71,10 @@ class Policy:
         if keys.is_address(question):
             return True
         return (question.type in self.cache_types or codes.ANY in self.cache_types) and can_cache(question)
+
+    def keeps_fallback(self, question: Question) -> bool:
+        """Whether the question is forwarded, and its last reply is kept for when the upstream is down."""
+        return question.type in FALLBACK_TYPES and question.cls == codes.IN and not self.caches(question)
 
     def may_store_name(self, name: bytes) -> bool:
         """Whether --no-cache and the rule for .onion allow this name to be kept."""
@@ -79,15 +101,17 @@ class Policy:
             return entry
         return replace(entry, whole=None, authority=())
 
+    def is_routed(self, name: bytes) -> bool:
+        """Whether a --route covers the name."""
+        return bool(self.routed_suffixes) and names.longest_suffix(name, self.routed_suffixes) is not None
+
     def is_public(self, name: bytes) -> bool:
         """Whether the name has no route and is not private by standard. No other is validated or shared."""
-        if self.private_suffixes and names.longest_suffix(name, self.private_suffixes):
-            return False
-        return not special_names.is_private(name)
+        return not self.is_routed(name) and not special_names.is_private(name)
 
     def have_one_route(self, name: bytes, other: bytes) -> bool:
         """Whether both names go to the same servers. If not, the server of one has no say about the other."""
-        routed = self.private_suffixes
+        routed = self.routed_suffixes
         if names.longest_suffix(name, routed) != names.longest_suffix(other, routed):
             return False
         return self.is_public(name) == self.is_public(other)
@@ -95,6 +119,10 @@ class Policy:
     def needs_validation(self, question: Question) -> bool:
         """Whether --dnssec is on and applies to this question."""
         return bool(self.anchors) and question.cls == codes.IN and self.is_public(question.name)
+
+    def validates_for(self, name: bytes, query_flags: int) -> bool:
+        """Whether a client that sends these flags may be given only validated records for this name."""
+        return bool(self.anchors) and not query_flags & codes.CD and self.is_public(name)
 
     def anchors_for(self, question: Question) -> int:
         """The fingerprint that an entry must carry to count as fresh. It is 0 where nothing is validated."""
@@ -130,11 +158,12 @@ class Policy:
         """For how many seconds the entry is fresh, under the TTL options."""
         if not entry.negative:
             return min(max(entry.ttl, self.min_ttl), self.max_ttl, _LARGEST_SENT_TTL)
-        ttl = (
-            self.neg_ttl
-            if keys.is_address(question) or entry.is_bare_denial
-            else min(entry.ttl, self.max_ttl)
-        )
+        if entry.is_bare_denial:
+            ttl = self.neg_ttl
+        elif not keys.is_address(question):
+            ttl = min(entry.ttl, self.max_ttl)
+        else:  # A host may join the local network at any moment, and its server knows how soon to look.
+            ttl = min(entry.ttl, self.neg_ttl) if self.is_routed(question.name) else self.neg_ttl
         return min(ttl, _LARGEST_SENT_TTL)
 
     def expiry(self, question: Question, entry: Entry, now: float) -> float:
@@ -143,7 +172,11 @@ class Policy:
             return min(entry.seen_early_at or now, now)
         if entry.is_unanswered:
             return now
-        if entry.expired or (self.anchors and entry.anchors != self.anchors_for(question)):
+        if (
+            entry.expired
+            or entry.is_fallback
+            or (self.anchors and entry.anchors != self.anchors_for(question))
+        ):
             return min(entry.learned_at + entry.ttl, now)
         expiry = entry.learned_at + self.lifetime(question, entry)
         return min(expiry, entry.secure_until) if entry.secure_until else expiry

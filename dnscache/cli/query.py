@@ -186,7 +186,7 @@ def _pool_for(name: bytes, upstreams: Upstreams, settings: Settings, is_named: b
     """The servers that the daemon's rules allow. One named with @ may see any name but an onion name."""
     everyone, is_onion = upstreams.pool(settings.upstream), names.is_under(name, names.ONION)
     if is_named:
-        pool = everyone.local_only() if is_onion else everyone
+        pool = everyone.for_onions() if is_onion else everyone
     else:
         routes = {suffix: upstreams.pool(endpoints) for suffix, endpoints in settings.route}
         pool = Router(everyone, routes).pool_for(name)

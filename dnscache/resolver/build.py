@@ -1,19 +1,21 @@
 """Put the resolver together. The daemon and the library both come through here."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from dnscache.cache.cache import Cache
 from dnscache.local.answers import LocalAnswers
-from dnscache.local.data import LocalData
+from dnscache.resolver.backoff import BackOff
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.fetcher import Fetcher
 from dnscache.resolver.from_cache import CachedAnswers
+from dnscache.resolver.learner import Learner
 from dnscache.resolver.pending import PendingJobs
 from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.refusals import remember_refusals
 from dnscache.resolver.relay import Relay
+from dnscache.resolver.replies import Replies
 from dnscache.resolver.sharing import SharedCache, SharedStore
 from dnscache.resolver.validating import ReplyChecker
 from dnscache.stats import Stats
@@ -26,26 +28,18 @@ if TYPE_CHECKING:
     from dnscache.dnssec.validation.validator import Validator
 
 
-@dataclass(frozen=True)
-class ResolverOptions:
-    """The settings about queries and lookups. Those about what is kept are in the cache's `Policy`."""
-
-    timeout: float
-    wait_duplicates: float = 0.0
-    classes: Collection[int] = ()
-    denied_names: Collection[bytes] = ()
-    denied_types: Collection[int] = ()
-    prefetch: bool = False
-    logs_names: bool = False
-
-
 def build_dispatcher(
     cache: Cache,
     router: Router,
-    options: ResolverOptions,
+    local: LocalAnswers,
     stats: Stats,
     clock: Callable[[], float],
-    local_data: LocalData | None = None,
+    *,
+    timeout: float,
+    wait_duplicates: float = 0.0,
+    classes: Collection[int] = (),
+    prefetch: bool = False,
+    logs_names: bool = False,
     new_validator: "Callable[[Fetch, Callable[[], float]], Validator] | None" = None,
     shared: SharedStore | None = None,
     is_disk_behind: Callable[[], bool] = lambda: False,
@@ -55,33 +49,36 @@ def build_dispatcher(
     With `new_validator`, the cache's policy must hold the fingerprint of that validator's anchors.
     """
     assert bool(new_validator) == bool(cache.policy.anchors)
-    style = LookupStyle(wait_duplicates=options.wait_duplicates)
+    style = LookupStyle(wait_duplicates=wait_duplicates)
     if new_validator:  # Set CD, so that the validator sees bogus data too (RFC 6840 section 5.9).
         style = replace(style, flags=RD | CD | AD, needs_edns=True)
-    pending = PendingJobs(stats, options.timeout)
-    relay = Relay(pending, router, style)
+    pending = PendingJobs(stats, timeout)
+    sharing = SharedCache(shared, cache) if shared else None
+    back_off = BackOff(clock)
+    learner = Learner(cache, sharing, back_off, clock)
+    relay = Relay(pending, router, learner, style)
     checker = ReplyChecker(new_validator(relay.fetch_for_validator, clock), stats) if new_validator else None
     remember_refusals(cache.store, router.servers)
     for server in router.servers:
         # When a server comes back, the next hit on each stale name must start a refresh.
         server.watch(lambda changed: None if changed.is_down else cache.ready.clear_stale())
-    local = LocalAnswers(local_data, options.denied_names, options.denied_types, router.routes)
-    sharing = SharedCache(shared, cache) if shared else None
-    fetcher = Fetcher(cache, router, pending, local, style, clock, checker, sharing, is_disk_behind)
-    prefetcher = Prefetcher(fetcher) if options.prefetch else None
+    fetcher = Fetcher(cache, router, pending, local, learner, style, clock, checker, sharing, is_disk_behind)
+    prefetcher = Prefetcher(fetcher, back_off) if prefetch else None
+    replies = Replies(cache, clock)
     return Dispatcher(
         local=local,
         # The hit loop cannot log a query, so with --verbose it is given no ready replies.
-        from_cache=CachedAnswers(fetcher, relay, prefetcher, keeps_ready=not options.logs_names),
+        from_cache=CachedAnswers(fetcher, relay, replies, back_off, prefetcher, keeps_ready=not logs_names),
         fetcher=fetcher,
         relay=relay,
+        replies=replies,
+        back_off=back_off,
         prefetcher=prefetcher,
         checker=checker,
         cache=cache,
         router=router,
         pending=pending,
         stats=stats,
-        clock=clock,
-        classes=options.classes or None,
-        logs_names=options.logs_names,
+        classes=classes or None,
+        logs_names=logs_names,
     )

@@ -1,34 +1,53 @@
 """Decide who answers each query: local data, the cache, or the upstream."""
 
 import logging
+import struct
 from collections.abc import Callable, Container
 from dataclasses import dataclass
-from functools import partial
 
 from dnscache.cache.cache import Cache
 from dnscache.cache.policy import can_cache
 from dnscache.local.answers import LocalAnswers
 from dnscache.local.data import LocalAnswer, LocalData
 from dnscache.resolver import compound
+from dnscache.resolver.backoff import BackOff
 from dnscache.resolver.fetcher import Fetcher
 from dnscache.resolver.from_cache import CachedAnswers
-from dnscache.resolver.pending import Client, PendingJobs, Result
+from dnscache.resolver.pending import Client, PendingJobs
 from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.relay import Relay
+from dnscache.resolver.replies import Replies
 from dnscache.resolver.request import Answer, Request, Respond, format_error
 from dnscache.resolver.validating import ReplyChecker
+from dnscache.resolver.waits import FALLBACK_WAIT, FallbackWait, PatientWait
 from dnscache.stats import Stats
 from dnscache.upstream.lookup import Lookup
 from dnscache.upstream.pool import Pool
 from dnscache.upstream.router import Router
 from dnscache.wire import codes, names
-from dnscache.wire.codes import AA, AD, ANY, ANY_CLASS, BADVERS, CD, FORMERR, IN, NOTIMP, NXDOMAIN, REFUSED
-from dnscache.wire.message import Question
+from dnscache.wire.codes import (
+    AA,
+    ANY,
+    ANY_CLASS,
+    BADVERS,
+    CD,
+    FORMERR,
+    IN,
+    NOERROR,
+    NOTIMP,
+    NXDOMAIN,
+    REFUSED,
+)
+from dnscache.wire.message import Question, Record
 from dnscache.wire.scan import WireError, is_response, is_standard_query, parse
+from dnscache.wire.special_names import LOCALHOST
 
 log = logging.getLogger("dnscache")
 
 _MAX_QUESTIONS = 16
+_LONGEST_DENIAL = 10_800
+# All but the last field of the SOA that RFC 6303 suggests for a zone that is served locally.
+_SOA = LOCALHOST + names.from_text("nobody.invalid") + struct.pack("!4I", 1, 3600, 1200, 604_800)
 _NO_QUESTION = Question(names.ROOT, 0, IN)
 
 
@@ -40,13 +59,14 @@ class Dispatcher:
     from_cache: CachedAnswers
     fetcher: Fetcher
     relay: Relay
+    replies: Replies
+    back_off: BackOff
     prefetcher: Prefetcher | None
     checker: ReplyChecker | None
     cache: Cache
     router: Router
     pending: PendingJobs
     stats: Stats
-    clock: Callable[[], float]
     classes: Container[int] | None  # Any other class is refused. None admits them all.
     logs_names: bool
 
@@ -65,8 +85,12 @@ class Dispatcher:
             self.stats.queries["rejected"] += 1
             respond(format_error(packet))
             return
-        with Request(packet, query, respond, over_tcp, client) as request:
+        request = Request(packet, query, respond, over_tcp, client)
+        try:
             outcome = self._dispatch(request)
+        except Exception:
+            request.fail()
+            raise
         if outcome:
             self.stats.queries[outcome] += 1
             if self.logs_names:
@@ -88,13 +112,14 @@ class Dispatcher:
     def forget(self, matches: Callable[[bytes], bool]) -> None:
         """Keep the lookups under way from bringing these names back after a flush."""
         self.pending.forget(matches)
+        self.back_off.clear()
+        if self.prefetcher:
+            self.prefetcher.forget(matches)
         if self.checker:
             self.checker.validator.forget()
 
     def abandon_lookups(self) -> None:
         """Send nothing more that was asked for until now. The clients that still wait get SERVFAIL."""
-        if self.prefetcher:
-            self.prefetcher.cancel()
         self.relay.stop_key_searches()
         self.pending.abandon()
         self.forget(lambda name: True)
@@ -129,37 +154,29 @@ class Dispatcher:
         local = self.local.answer(question)
         pool = None if local else self.router.pool_for(question.name)
         if not local and not pool:
-            return _reject(request, NXDOMAIN)
-        must_validate = self._must_validate(request, question)
-        if must_validate:  # Class ANY cannot be validated as such, and means IN in practice.
+            request.answer(self._denial(NXDOMAIN, question))
+            return "rejected"
+        must_validate = question.cls in (IN, ANY_CLASS) and policy.validates_for(question.name, query.flags)
+        # Class ANY means IN in practice. As such it could be neither cached nor validated.
+        if question.cls == ANY_CLASS and (must_validate or policy.caches(question._replace(cls=IN))):
             question = question._replace(cls=IN)
-        if pool and (query.is_transaction_signed or not (must_validate or policy.caches(question))):
+        is_cached = policy.caches(question)
+        if pool and (query.is_transaction_signed or not (must_validate or is_cached)):
             return self._forward(request, question, pool)
         if query.edns and query.edns.version:
             return _reject(request, BADVERS)
         if local:
             return self._answer_locally(request, question, local)
         assert pool
-        if policy.caches(question):
+        if is_cached:
             return self.from_cache.answer(request, question, pool)
         if question.type != ANY and not can_cache(question):  # RRSIG alone cannot be validated.
             return _reject(request, NOTIMP, codes.EDE_NOT_SUPPORTED)
-        self.fetcher.fetch(
-            question, pool, request.client, partial(self.from_cache.deliver, request, question)
-        )
+        self.fetcher.fetch(question, pool, self._wait_for_uncached(request, question))
         return "forwarded"
 
     def _is_refused(self, question: Question) -> bool:
         return self.classes is not None and question.cls not in self.classes
-
-    def _must_validate(self, request: Request, question: Question) -> bool:
-        """Whether the query is for the validator: `_needs_validated_records`, in a class that is signed."""
-        return question.cls in (IN, ANY_CLASS) and self._needs_validated_records(request, question.name)
-
-    def _needs_validated_records(self, request: Request, name: bytes) -> bool:
-        """Whether this client may be given only validated records for this name."""
-        policy = self.cache.policy
-        return bool(policy.anchors) and not request.query.flags & CD and policy.is_public(name)
 
     def _forward_other_opcode(self, request: Request) -> str:
         """Forward an UPDATE or a NOTIFY, say, unless one of its names must not go to that upstream."""
@@ -172,43 +189,36 @@ class Dispatcher:
         return self._forward(request, questions[0], pool) if pool else _reject(request, NXDOMAIN)
 
     def _forward(self, request: Request, question: Question, pool: Pool) -> str:
-        self.relay.forward(request, question, pool, partial(self._pass_on, request, question))
+        waiter = self._wait_for_uncached(request, question)
+        # The reply to a query with CD may be bogus.
+        keeps_fallback = isinstance(waiter, FallbackWait) and not request.query.flags & CD
+        self.relay.forward(request, question, pool, waiter, keeps_fallback)
         return "forwarded"
 
-    def _pass_on(self, request: Request, question: Question, result: Result) -> None:
-        """Give the client a forwarded reply. With --dnssec, it must not look as if it was validated."""
-        packet = result.packet
-        if packet is None:
-            request.fail(result.rcode, result.extended_error)
-        elif not self.cache.policy.anchors:
-            request.pass_on(packet, result.is_datagram)
-        elif self._needs_validated_records(request, question.name) and _may_mislead(request, packet):
-            request.fail()
-        elif request.query.is_transaction_signed:  # Any change would break the reply's signature.
-            request.pass_on(packet, result.is_datagram)
-        else:  # Clear AD, which with --dnssec must mean that we have validated the reply ourselves.
-            request.pass_on(packet[:3] + bytes([packet[3] & ~AD]) + packet[4:], result.is_datagram)
+    def _wait_for_uncached(self, request: Request, question: Question) -> PatientWait:
+        is_plain = is_standard_query(request.packet) and not request.query.is_transaction_signed
+        if is_plain and self.cache.policy.keeps_fallback(question):
+            return FallbackWait(self.replies, request, question, FALLBACK_WAIT)
+        return PatientWait(self.replies, request, question)
 
     def _answer_locally(self, request: Request, question: Question, local: LocalAnswer) -> str:
         answer = Answer(local.rcode, local.answers, local.authority, flags=AA)
-        if local.follow is None:
-            request.answer(answer)
-        else:
+        if local.follow is not None:
             compound.continue_alias(self.handle, request, answer, question._replace(name=local.follow))
+        elif local.rcode in (NOERROR, NXDOMAIN) and not local.answers and not local.authority:
+            request.answer(self._denial(local.rcode, question)._replace(flags=AA))
+        else:
+            request.answer(answer)
         return "local"
+
+    def _denial(self, rcode: int, question: Question) -> Answer:
+        """A denial that is made here. It has an SOA, without which clients may not cache it (RFC 2308)."""
+        ttl = min(self.cache.policy.neg_ttl, _LONGEST_DENIAL)
+        cls = IN if question.cls in codes.QUERY_ONLY_CLASSES else question.cls
+        # The name itself is the owner, so that the record speaks for no zone above it.
+        return Answer(rcode, authority=[Record(question.name, codes.SOA, cls, ttl, _SOA + ttl.to_bytes(4))])
 
 
 def _reject(request: Request, rcode: int, extended_error: int | None = None) -> str:
     request.fail(rcode, extended_error)
     return "rejected"
-
-
-def _may_mislead(request: Request, packet: bytes) -> bool:
-    """Whether a forwarded reply holds records of class IN that neither we nor the client can check."""
-    try:
-        reply = parse(packet)
-    except WireError:
-        return True
-    if request.query.is_transaction_signed and reply.is_transaction_signed:
-        return False
-    return any(record.cls == IN for record in (*reply.answers, *reply.authority, *reply.additional))

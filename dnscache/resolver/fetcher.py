@@ -1,20 +1,26 @@
-"""Get an answer that the cache lacks, and let the cache learn it."""
+"""Get an answer that the cache lacks, and let the cache learn it.
+
+`Miss._steps` tells the whole story from top to bottom. It is a generator, which stops at each `yield` until
+the upstream, or some slow work, has news for it. An asyncio task would read the same, but costs up to half
+as much again as all the rest of a miss.
+"""
 
 import asyncio
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Coroutine, Generator, Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from dnscache.background import report_fault
 from dnscache.cache.cache import Cache
-from dnscache.cache.extract import MAX_ALIASES, extract, unfinished_alias
-from dnscache.cache.messages import SecureRRsets
+from dnscache.cache.extract import extract, unfinished_alias
 from dnscache.errors import WarnOnce
 from dnscache.local.answers import LocalAnswers
-from dnscache.resolver.pending import Client, Job, PendingJobs, Result, Waiter
+from dnscache.resolver.aliases import Chain
+from dnscache.resolver.learner import Learner
+from dnscache.resolver.outcomes import Answered, Bogus, Dropped, ErrorReply, NoReply, Outcome, Uncached
+from dnscache.resolver.pending import Job, PendingJobs, Waiter
 from dnscache.resolver.sharing import SharedCache
 from dnscache.resolver.validating import ReplyChecker, blames_the_data, is_bogus
-from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.tor.rules import AUTOMAP_HINT
 from dnscache.upstream.exchange import Reply
@@ -22,359 +28,318 @@ from dnscache.upstream.health import Path
 from dnscache.upstream.lookup import Lookup, LookupStyle
 from dnscache.upstream.pool import Pool
 from dnscache.upstream.router import Router
-from dnscache.wire.codes import (
-    AA,
-    AD,
-    EDE_NO_REACHABLE_AUTHORITY,
-    NOERROR,
-    NXDOMAIN,
-    RELAYED_RCODES,
-    SERVFAIL,
-)
-from dnscache.wire.message import Message, Question, Record
+from dnscache.wire.codes import EDE_NO_REACHABLE_AUTHORITY, NOERROR, NXDOMAIN, RELAYED_RCODES, SERVFAIL
+from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ONION, is_under
 
 if TYPE_CHECKING:
     from dnscache.dnssec.validation.verdict import Verdict
 
-
-_FIRST_BACK_OFF, MAX_BACK_OFF = 2.0, 60.0
 _REFRESHES_WHILE_DOWN = 16
 _PAUSE_FOR_DISK = 0.25
 # In a flood, thousands of pauses end together. Hits are answered only between the event loop's rounds.
 _RESUMED_PER_ROUND = 16
 _SLOW_DISK = "the disk is not keeping up; whenever that happens, new names are looked up a little later"
 
+_T = TypeVar("_T")
+# The upstream's reply, or None if the lookup has ended without one; and whether that is its last word.
+_News = tuple[Reply | None, bool]
 
-@dataclass
+
 class Fetcher:
     """Starts the lookups whose answers are learned, and holds what they all need."""
 
-    cache: Cache
-    router: Router
-    pending: PendingJobs
-    local: LocalAnswers
-    style: LookupStyle
-    clock: Callable[[], float]
-    checker: ReplyChecker | None
-    sharing: SharedCache | None
-    is_disk_behind: Callable[[], bool]
-    resuming: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(_RESUMED_PER_ROUND))
-    warn_once: WarnOnce = field(default_factory=WarnOnce)
+    def __init__(
+        self,
+        cache: Cache,
+        router: Router,
+        pending: PendingJobs,
+        local: LocalAnswers,
+        learner: Learner,
+        style: LookupStyle,
+        clock: Callable[[], float],
+        checker: ReplyChecker | None,
+        sharing: SharedCache | None,
+        is_disk_behind: Callable[[], bool],
+    ) -> None:
+        self.cache = cache
+        self.router = router
+        self.pending = pending
+        self.local = local
+        self.learner = learner
+        self.style = style
+        self.clock = clock
+        self.checker = checker
+        self.sharing = sharing
+        self.is_disk_behind = is_disk_behind
+        self.warn_once = WarnOnce()
+        self._resuming = asyncio.Semaphore(_RESUMED_PER_ROUND)
 
-    def fetch(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
-        """Look the question up for a client that waits."""
-        self.pending.submit(question, client, waiter, lambda: _LearningJob(self, question, pool, None))
+    def fetch(self, question: Question, pool: Pool, waiter: Waiter, known: Entry | None = None) -> None:
+        """Look the question up for a client that waits. `known` is the fallback, if there is one."""
+        if not self.pending.join(question, waiter):
+            self.pending.start(Miss(self, question, pool, known, True), waiter)
 
-    def refresh(self, question: Question, known: Entry) -> None:
-        """Look a known entry up again in the background, if there is room.
+    def refresh(self, question: Question, known: Entry | None) -> None:
+        """Look the question up in the background, if there is room.
 
         Half the room is kept for clients that wait, and almost all of it while the upstream is down.
         """
         pool = self.router.pool_for(question.name)
         if pool is not None and question not in self.pending.by_key:
             room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
-            self.pending.start_in_background(_LearningJob(self, question, pool, known), room)
+            self.pending.start_in_background(Miss(self, question, pool, known, False), room)
+
+    async def pause_for_disk(self) -> None:
+        """Slow down a client that asks for new names in bulk, since a crash loses what waits for the disk."""
+        self.warn_once(_SLOW_DISK)
+        await asyncio.sleep(_PAUSE_FOR_DISK)
+        async with self._resuming:
+            await asyncio.sleep(0)  # Keep the place until the next round.
 
 
-class _LearningJob(Job):
+class Miss(Job):
     """Takes a question to the shared cache, then to the upstream, the validator, and the cache.
 
-    A plain miss goes from `start` through `_ask` to `_ask_upstream`. The reply comes to `on_reply`, and goes
-    through `_examine`, `_accept` and `_learn`. With --shared-cache, `_take_shared` comes first, and with
-    --dnssec, `_validate` comes before `_accept`.
-
-    `known` is the stale entry that a refresh is to replace. It is None if a client is waiting.
+    `known` is the stale entry that the answer is to replace, if there is one.
     """
 
-    def __init__(self, fetcher: Fetcher, question: Question, pool: Pool, known: Entry | None) -> None:
+    def __init__(
+        self, fetcher: Fetcher, question: Question, pool: Pool, known: Entry | None, is_urgent: bool
+    ) -> None:
         super().__init__(fetcher.pending, question, question, pool)
         self._fetcher = fetcher
         self._known = known
-        self._is_urgent = known is None
-        self._failed_at: float | None = None
-        self._asked = question  # It becomes the alias's target when a reply holds only an alias.
-        self._aliases: tuple[Record, ...] = ()  # The records that led from the question to `_asked`.
+        self._is_urgent = is_urgent
+        self._chain = Chain(question, fetcher.cache.policy.needs_validation(question))
         self._distrusted: tuple[Path, ...] = ()  # The paths that have given a bogus reply.
-        self._rejection: Result | None = None  # The result to give if no other path does better.
-        self._first_path: Path | None = None  # Where the first alias that needs validating came from.
-        # The validator checks the chain from this question on. The aliases before it came from a route.
-        self._exempt_aliases: tuple[Record, ...] = ()
-        self._to_validate = question if fetcher.cache.policy.needs_validation(question) else None
+        self._timed_out_at: float | None = None  # By the cache's clock.
+        self._news: list[_News] = []
+        self._task: asyncio.Task[Any] | None = None
+        self._running: Generator[None, None, None] | None = None
+
+    def _steps(self) -> Generator[None, None, None]:
+        fetcher, question, chain = self._fetcher, self.question, self._chain
+        if fetcher.is_disk_behind() and self._is_likely_to_be_stored():
+            yield from self._wait_for(fetcher.pause_for_disk())
+
+        if fetcher.sharing is not None and fetcher.sharing.may_have(question):
+            shared = self._take_shared((yield from self._wait_for(fetcher.sharing.get(question))))
+            if shared is not None and self._is_fresh(shared.entry):
+                return self.finish(shared)
+            if shared is not None:
+                self._known = shared.entry
+                self.publish(shared)
+
+        self._ask(self.pool)
+        rejection: Bogus | None = None  # It stands if no other path does better.
+        forged: Message | None = None
+        failure: Outcome
+        while True:
+            while not self._news:
+                yield
+            # A reply that is not the last word is only for those who wait, since a better one may follow.
+            reply, is_last = self._news.pop(0)
+            if self._timed_out_at is not None and self._is_overtaken(self._timed_out_at):
+                return self.finish(NoReply())
+
+            if reply is None or (message := reply.message) is None:
+                failure = NoReply()
+            elif message.rcode != NOERROR and message.rcode != NXDOMAIN:
+                failure = self._error_reply(message.rcode)
+            elif (target := unfinished_alias(chain.asked, message)) and (pool := self._pool_for(target)):
+                if not is_last:
+                    continue
+                if chain.follow(message, reply.path, target, fetcher.cache.policy.needs_validation(target)):
+                    self.pool = pool
+                    if self._ask(pool.without(self._distrusted) or pool):
+                        continue
+                failure = ErrorReply(SERVFAIL) if self._has_time() else NoReply()
+            else:
+                message, verdict = chain.complete(message), None
+                if fetcher.checker is not None and chain.validated_from is not None:
+                    checking = fetcher.checker.check(chain.validated_from, message, self.pending.timeout)
+                    verdict = yield from self._wait_for(checking)
+                if chain.validated_from is None or (verdict is not None and not is_bogus(verdict)):
+                    self._accept(reply, message, verdict, is_last)
+                    if is_last:
+                        return None
+                    continue
+                if not is_last:
+                    continue
+                chain.suspect, failure = chain.suspect or reply.path, NoReply()
+                if verdict is not None and verdict.extended_error != EDE_NO_REACHABLE_AUTHORITY:
+                    rejection = Bogus(verdict.extended_error)
+                    forged = message if blames_the_data(verdict) else None
+
+            if self._ask_another_path():
+                continue
+            if self._known is not None and self._timed_out_at is None:
+                fetcher.learner.back_off(self)
+            if self._known is not None and forged is not None:
+                fetcher.cache.remove_if_bogus(question, forged)
+            failure = rejection or failure
+            if self.is_past_hope():
+                if not isinstance(failure, NoReply):
+                    self.pending.remember_failure(question, failure)
+                return self.finish(failure)
+            self.time_out(failure)
 
     def start(self) -> None:
-        if self._fetcher.is_disk_behind() and self._is_likely_to_be_stored():
-            self._fetcher.warn_once(_SLOW_DISK)
-            self.task = asyncio.create_task(self._ask_after_pause())
-        else:
-            self._ask()
+        self._running = self._steps()
+        next(self._running)
 
     def on_early_reply(self, reply: Reply) -> None:
-        self._examine(reply, is_final=False)
+        self._tell((reply, False))
 
     def on_reply(self, reply: Reply) -> None:
-        self._examine(reply, is_final=True)
+        self._tell((reply, True))
 
     def on_failure(self, reply: Reply | None) -> None:
-        if self._ask_another_path(self._first_path):  # The alias that led here may have been forged.
-            return
-        self._failed_at = self._fetcher.clock()
-        if self.exchange and not self.exchange.is_closed:
-            self.pending.keep_listening(self)
-        if reply and reply.message:
-            self._on_error_reply(reply.message.rcode)
-        else:
-            self._fail_and_back_off(self._rejection or self.no_reply_result())
+        self._tell((reply, True))
+
+    def names_asked(self) -> Iterable[bytes]:
+        return self.question.name, self._chain.asked.name
+
+    def time_out(self, outcome: Outcome) -> None:
+        if self._timed_out_at is None:
+            self._timed_out_at = self._fetcher.clock()
+            super().time_out(outcome)
+
+    def close(self) -> None:
+        super().close()
+        self._running = None  # It points back here, and cycles would pile up until a full garbage collection.
+        if self._task is not None:
+            self._task.cancel()
+
+    def _tell(self, news: _News) -> None:
+        self._news.append(news)
+        if self._task is None:
+            self._resume()
+
+    def _resume(self, _: object = None) -> None:
+        """Run the steps up to their next `yield`."""
+        self._task = None
+        try:
+            if (running := self._running) is not None:
+                next(running, None)
+        except Exception as error:
+            report_fault(error)
+            self.finish(Dropped())
+
+    def _wait_for(self, work: Coroutine[Any, Any, _T]) -> Generator[None, None, _T]:
+        """Run slow work in a task. If it outlasts the deadline, the clients are told and the work goes on."""
+        task = asyncio.create_task(work)
+        self._task = task
+        timer = task.get_loop().call_at(self.deadline, self.time_out, NoReply())
+        task.add_done_callback(lambda _: timer.cancel())
+        task.add_done_callback(self._resume)
+        yield
+        return task.result()
+
+    def _has_time(self) -> bool:
+        return self._timed_out_at is None and self.pending.now() < self.deadline
 
     def _is_likely_to_be_stored(self) -> bool:
         """Whether the cache may keep the answer, and the upstream is expected to give one."""
         policy, question = self._fetcher.cache.policy, self.question
-        if not policy.caches(question) or not policy.may_store_name(question.name):
-            return False
-        now = asyncio.get_running_loop().time()
-        return not self.pool.is_down and self.pool.patience(question, now) is None
+        return policy.caches(question) and policy.may_store_name(question.name) and not self.pool.is_down
 
-    async def _ask_after_pause(self) -> None:
-        """Slow down a client that asks for new names in bulk, since a crash loses what waits for the disk."""
-        await asyncio.sleep(_PAUSE_FOR_DISK)
-        async with self._fetcher.resuming:
-            self._ask()
-            await asyncio.sleep(0)  # Keep the place until the next round.
-
-    def _ask(self) -> None:
-        sharing = self._fetcher.sharing
-        if sharing and sharing.may_have(self.question):
-            self.task = asyncio.create_task(self._ask_shared(sharing))
-        else:
-            self._ask_upstream(self.pool)
-
-    async def _ask_shared(self, sharing: SharedCache) -> None:
-        try:
-            if await self._take_shared(sharing):
-                return
-        except Exception as error:
-            report_fault(error)
-        self._ask_upstream(self.pool)
-
-    async def _take_shared(self, sharing: SharedCache) -> bool:
-        """Learn what another machine has found. Says whether that is fresh, and so ends the job."""
-        cache, question = self._fetcher.cache, self.question
-        shared = await sharing.get(question)
-        now = self._fetcher.clock()
-        if shared is None or self.is_forgotten or not cache.policy.may_serve(question, shared, now):
-            return False
-        known = self._known
+    def _take_shared(self, shared: Entry | None) -> Answered | None:
+        """Learn what another machine has found, if that is better than what is known here."""
+        fetcher, known, now = self._fetcher, self._known, self._fetcher.clock()
+        if shared is None or not fetcher.cache.policy.may_serve(self.question, shared, now):
+            return None
         if known is not None and not known.is_unanswered and not shared.supersedes(known, now):
-            return False
-        known = cache.learn(question, shared, now)
+            return None
+        if not fetcher.learner.learn(self, answer := Answered(shared), None):
+            return None
         self.pending.stats.shared_hits += 1
-        is_fresh = now < cache.policy.expiry(question, known, now) and not (
-            self._known and known.lacks_signatures
-        )
-        self._known = known
-        if is_fresh:
-            self.finish(Result(entry=known))
-        else:
-            self.publish(Result(entry=known))
-        return is_fresh
+        return answer
 
-    def _ask_upstream(self, pool: Pool) -> None:
-        lookup = Lookup(pool, self._asked, self._fetcher.style, self, self.pending.stats, self._is_urgent)
-        if self._known and self._known.agreed:
+    def _is_fresh(self, entry: Entry) -> bool:
+        if self._known is not None and entry.lacks_signatures:  # The refresh may be for just those.
+            return False
+        now = self._fetcher.clock()
+        return now < self._fetcher.cache.policy.expiry(self.question, entry, now)
+
+    def _ask(self, pool: Pool) -> bool:
+        """Send what the chain has come to, unless the deadline has passed. Says whether it did."""
+        if self._timed_out_at is not None or (self.exchange is not None and not self._has_time()):
+            return False
+        deadline = self.deadline
+        if (suspect := self._chain.suspect) and pool.without((*self._distrusted, suspect)):
+            # A forged alias may lead to a name that is never answered, so keep time for the other paths.
+            deadline = (self.pending.now() + deadline) / 2
+        is_urgent = self._is_urgent or bool(self.waiters)
+        lookup = Lookup(pool, self._chain.asked, self._fetcher.style, self, self.pending.stats, is_urgent)
+        if self._known is not None and self._known.agreed and not is_urgent:
             lookup.ask_one_circuit()
-        self.exchange = lookup
-        lookup.start(self.pending.timeout)
+        self._news.clear()
+        self.send(lookup, deadline)
+        return True
 
-    def _examine(self, reply: Reply, is_final: bool) -> None:
-        """Decide what the reply needs next: an alias followed, validation, or nothing more.
-
-        A reply that is not final is only for the clients that wait, since a better one may follow.
-        """
-        try:
-            message = reply.message
-            assert message is not None
-            if is_final and self._is_overtaken():
-                return
-            if message.rcode not in (NOERROR, NXDOMAIN):
-                if not self._ask_another_path(self._first_path):
-                    self._on_error_reply(message.rcode)
-            elif (target := unfinished_alias(self._asked, message)) and (pool := self._pool_for(target)):
-                if is_final and self._failed_at is None:  # Once the job has failed, it sends nothing more.
-                    self._follow(reply.path, message, target, pool)
-            elif self._to_validate:
-                if self.task:
-                    self.task.cancel()
-                self.task = asyncio.create_task(self._validate(reply, self._with_aliases(message), is_final))
-            else:
-                self._accept(self._with_aliases(message), reply.agreed, is_final)
-        except Exception as error:
-            self._abort(error)
-
-    def _on_error_reply(self, rcode: int) -> None:
-        """Only the code of an error is passed on, since any records beside it are unchecked."""
-        if self._fetcher.checker:
-            self._fetcher.checker.explain_error(rcode)
-        if rcode == SERVFAIL and is_under(self.question.name, ONION):
-            self._fetcher.warn_once(AUTOMAP_HINT)
-        is_relayed = rcode in RELAYED_RCODES and rcode not in (NOERROR, NXDOMAIN)
-        self._fail_and_back_off(self._rejection or Result(rcode=rcode if is_relayed else SERVFAIL))
-
-    def _is_overtaken(self) -> bool:
-        """Whether the reply is late, and a later lookup has brought records meanwhile."""
-        if self._failed_at is None:
+    def _ask_another_path(self) -> bool:
+        """Distrust the path that a failed chain began on, and start again on the others, if there are any."""
+        if self._chain.suspect is None or not self._has_time():
             return False
-        known = self._fetcher.cache.get(self.question)
-        if known is None or (known.negative and not known.ends_name):
-            return False
-        return known.learned_at >= int(self._failed_at)
+        self._distrusted += (self._chain.suspect,)
+        others = self.pool.without(self._distrusted)
+        if others is not None:
+            self._chain.start_again()
+        return others is not None and self._ask(others)
 
     def _pool_for(self, target: Question) -> Pool | None:
         """Whom to ask about an alias's target. A public name may not lead to a private or a local one."""
         fetcher, policy = self._fetcher, self._fetcher.cache.policy
-        if policy.is_public(self._asked.name) and not policy.is_public(target.name):
+        if policy.is_public(self._chain.asked.name) and not policy.is_public(target.name):
             return None
         return None if fetcher.local.answer(target) else fetcher.router.pool_for(target.name)
 
-    def _follow(self, path: Path, message: Message, target: Question, pool: Pool) -> None:
-        """The reply held only aliases, so ask about the name that they lead to."""
-        self._aliases = (*self._aliases, *message.answers)
-        if len(self._aliases) > 2 * MAX_ALIASES:  # Each may come with a signature.
-            if not self._ask_another_path(self._first_path):
-                self._fail_and_back_off(Result())
-            return
-        if self._to_validate:
-            self._first_path = self._first_path or path
-        elif self._fetcher.cache.policy.needs_validation(target):
-            self._to_validate, self._exempt_aliases = target, self._aliases
-        self._asked, self.pool = target, pool
-        self._ask_upstream(pool.without(self._distrusted) or pool)
-
-    def _with_aliases(self, message: Message) -> Message:
-        """The reply as it would be if the server had followed the aliases itself."""
-        if not self._aliases:
-            return message
-        flags = message.flags & ~(AA | AD)  # They would speak for the last step alone.
-        return replace(
-            message, flags=flags, questions=[self.question], answers=[*self._aliases, *message.answers]
-        )
-
-    async def _validate(self, reply: Reply, message: Message, is_final: bool) -> None:
-        checker, start = self._fetcher.checker, self._to_validate
-        assert checker and start
-        try:
-            verdict = await checker.check(start, message, self.pending.timeout)
-            if verdict is None or is_bogus(verdict):
-                if is_final:
-                    self._reject(reply.path, message, verdict)
-            elif start == self.question:
-                checked = verdict.message
-                self._accept(
-                    checked, reply.agreed, is_final, int(verdict.secure_until), verdict.secure_rrsets
-                )
-            else:  # A route led here, so the answer as a whole is not secure.
-                checked = replace(verdict.message, answers=[*self._exempt_aliases, *verdict.message.answers])
-                self._accept(checked, reply.agreed, is_final)
-        except Exception as error:
-            self._abort(error)
-
-    def _reject(self, path: Path, message: Message, verdict: "Verdict | None") -> None:
-        """The reply is bogus, or with no verdict could not be checked in time. Another path may do better."""
-        if verdict is None:
-            self._fail_and_back_off(self._rejection or Result(extended_error=EDE_NO_REACHABLE_AUTHORITY))
-            return
-        self._rejection = Result(
-            is_bogus=verdict.extended_error != EDE_NO_REACHABLE_AUTHORITY,
-            extended_error=verdict.extended_error,
-        )
-        if not self._ask_another_path(self._first_path or path):
-            if blames_the_data(verdict) and self._known and not self.is_forgotten:
-                self._fetcher.cache.remove_if_bogus(self.question, message)
-            self._fail_and_back_off(self._rejection)
-
-    def _ask_another_path(self, suspect: Path | None) -> bool:
-        """Distrust a path, and start again on the others from the question that needs validating.
-
-        Says whether the query was sent again, which it is not if no path is left.
-        """
-        if suspect is None or self._to_validate is None or self._failed_at is not None or self.is_forgotten:
+    def _is_overtaken(self, timed_out_at: float) -> bool:
+        """Whether a later lookup has brought records since this one timed out."""
+        known = self._fetcher.cache.get(self.question)
+        if known is None or (known.negative and not known.ends_name):
             return False
-        self._distrusted += (suspect,)
-        if others := self.pool.without(self._distrusted):
-            if self.exchange:
-                self.exchange.close()
-            self._asked, self._aliases, self._first_path = self._to_validate, self._exempt_aliases, None
-            self._ask_upstream(others)
-        return others is not None
+        return known.learned_at >= int(timed_out_at)
 
-    def _accept(
-        self,
-        message: Message,
-        agreed: bool,
-        is_final: bool,
-        secure_until: int = 0,
-        secure: SecureRRsets | None = None,
-    ) -> None:
-        """Make an entry of a reply that may be trusted, learn it if it is final, and answer the clients."""
-        question, policy, now = self.question, self._fetcher.cache.policy, self._fetcher.clock()
-        entry = extract(question, message, now) if policy.caches(question) else None
-        is_volatile = False
-        if entry is not None:
-            entry.agreed, entry.secure_until = agreed, secure_until
-            entry.anchors = policy.anchors if self._to_validate == question else 0
-            entry = policy.without_private(question, entry)
-            is_volatile = not policy.may_store(question, entry)
-        if is_final and not self.is_forgotten:
-            try:
-                entry = self._learn(entry, message, is_volatile, now, secure)
-            except Exception as error:  # A store that fails must not cost the clients their answer.
-                report_fault(error)
-        result = Result(None, message, entry, is_volatile, bool(secure_until))
-        if not is_final:
-            self.publish(result)
-            return
-        self.finish(result)
-        # If this job had timed out, a newer one may be waiting for the same answer.
-        if entry is not None and not self.is_forgotten and (successor := self.pending.by_key.get(question)):
-            successor.publish(result)
+    def _error_reply(self, rcode: int) -> ErrorReply:
+        if self._fetcher.checker is not None:
+            self._fetcher.checker.explain_error(rcode)
+        if rcode == SERVFAIL and is_under(self.question.name, ONION):
+            self._fetcher.warn_once(AUTOMAP_HINT)
+        return ErrorReply(rcode if rcode in RELAYED_RCODES else SERVFAIL)
 
-    def _learn(
-        self,
-        entry: Entry | None,
-        message: Message,
-        is_volatile: bool,
-        now: float,
-        secure: SecureRRsets | None,
-    ) -> Entry | None:
-        """Store the entry, and return what is now known. That is the old entry if it may not be replaced."""
-        cache, question = self._fetcher.cache, self.question
+    def _accept(self, reply: Reply, message: Message, verdict: "Verdict | None", is_last: bool) -> None:
+        """Make an entry of a reply that may be trusted, learn it if it is the last, and tell the clients."""
+        fetcher, question, chain = self._fetcher, self.question, self._chain
+        policy, secure_until, secure = fetcher.cache.policy, 0, None
+        if verdict is not None and chain.validated_from == question:
+            message, secure_until, secure = verdict.message, int(verdict.secure_until), verdict.secure_rrsets
+        elif verdict is not None:  # A route led here, so the answer as a whole is not secure.
+            message = replace(verdict.message, answers=[*chain.exempt_aliases, *verdict.message.answers])
+        entry = extract(question, message, fetcher.clock()) if policy.caches(question) else None
+        outcome: Outcome
+        may_pass_on = not self.flushes
         if entry is None:
-            self._back_off()
-            return None
-        if is_volatile:
-            cache.remove(question)
-            return entry
-        known = cache.learn(question, entry, now, secure)
-        if not keys.is_address(question):
-            cache.learn_delegation(question, message, now)
-        if known.negative != entry.negative:
-            self._back_off()
-        elif self._fetcher.sharing:
-            self._fetcher.sharing.offer(question, known)
-        return known
-
-    def _fail_and_back_off(self, result: Result) -> None:
-        self.fail(result)
-        self._back_off()
-
-    def _abort(self, error: Exception) -> None:
-        report_fault(error)
-        self.close()
-        self.fail(Result())
-
-    def _back_off(self) -> None:
-        """Wait longer before each further refresh of an entry that could not be replaced."""
-        if known := self._known:
-            pause = min(_FIRST_BACK_OFF * 2 ** min(known.failures, 8), MAX_BACK_OFF)
-            known.failures += 1
-            known.retry_at = self._fetcher.clock() + pause
-            self._fetcher.cache.ready.discard(self.question.name)
+            outcome = Uncached(message, bool(secure_until))
+            if is_last and self._known is not None:
+                fetcher.learner.back_off(self)
+            elif is_last:
+                fetcher.learner.learn_fallback(self, message, secure_until)
+        else:
+            entry.agreed, entry.secure_until = reply.agreed, secure_until
+            entry.anchors = policy.anchors if chain.validated_from == question else 0
+            if entry.negative and policy.is_routed(chain.asked.name):
+                # A router is believed at once. On loopback it may be Tor, which denies whatever has failed.
+                entry.ends_name = not (entry.is_bare_denial and reply.path.server.is_loopback)
+            entry = policy.without_private(question, entry)
+            outcome = Answered(entry, not policy.may_store(question, entry))
+            may_pass_on = is_last and fetcher.learner.learn(self, outcome, message, secure)
+        if not is_last:
+            self.publish(outcome)
+            return
+        self.finish(outcome)
+        # A newer job may be waiting for the same answer.
+        if self._timed_out_at is not None and may_pass_on and (newer := self.pending.latest(question)):
+            newer.publish(outcome)

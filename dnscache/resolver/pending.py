@@ -1,56 +1,91 @@
-"""Work that is under way upstream: one job however many clients wait for it, and never too much of it."""
+"""Work that is under way upstream: one job however many clients wait for it, and never too much of it.
+
+A job has one deadline. When that has passed it sends nothing more, but it still listens, since Tor can
+answer minutes later. A client that joined late stays until its own time is up, and a client that asks after
+the deadline starts a new job, which takes those clients over.
+"""
 
 import asyncio
-from abc import ABC, abstractmethod
-from collections import deque
-from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterable
 
 from dnscache.background import report_fault
+from dnscache.resolver.outcomes import Dropped, NoReply, Outcome
 from dnscache.stats import Stats
-from dnscache.store.entry import Entry
+from dnscache.transport.channel import LATEST_REPLY
 from dnscache.upstream.exchange import Exchange
 from dnscache.upstream.pool import Pool
-from dnscache.wire.codes import EDE_NO_REACHABLE_AUTHORITY, NOTIMP, SERVFAIL
-from dnscache.wire.message import Message, Question
+from dnscache.wire.message import Question
 
 MAX_PENDING = 2048
 _MAX_WAITERS = 16_384
-# A failure is remembered this long (RFC 9520) when several waited for it. That is the mark of a
-# forwarding loop, whose retries would otherwise keep each other alive.
-_REMEMBER_FAILURE = 1.0
+_REMEMBER_FAILURE = 1.0  # The least that RFC 9520 asks for.
+# Two forwarders that ask each other keep each other's lookups alive with their own repeats. So after this
+# many timeouts in a row, a question is sent only as often as clients ask it. That starves a loop, and still
+# gives an honest retry all that a plain forwarder would.
+_TIMEOUTS_TO_SUSPECT_LOOP = 3
 
 Client = str | None  # A client's address, or None for work of our own.
+Matches = Callable[[bytes], bool]
 
 
-class Result(NamedTuple):
-    """How a job ended. With no packet, message or entry it is a failure, and `rcode` is the code to give."""
+class Waiter:
+    """One client's wait for a job. Only the first outcome that it is given counts."""
 
-    packet: bytes | None = None
-    message: Message | None = None
-    entry: Entry | None = None
-    is_volatile: bool = False  # The entry may not be stored, so it is only for those who asked.
-    is_secure: bool = False
-    is_bogus: bool = False
-    is_datagram: bool = False
-    is_silence: bool = False  # The upstream did not reply at all.
-    rcode: int = SERVFAIL
-    extended_error: int | None = None
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        self.job: Job | None = None
+        self.since = 0.0  # When it began to wait.
+        self.is_done = False
+        self._timers: tuple[asyncio.TimerHandle, ...] = ()
 
-    @property
-    def is_relayed(self) -> bool:
-        """Whether this is the upstream's reply as it came, which was neither validated nor learned."""
-        return self.packet is not None
+    def on_outcome(self, outcome: Outcome) -> None:
+        """Reply to the client."""
+        raise NotImplementedError
+
+    def on_joined(self, job: "Job") -> None:
+        """The wait has begun."""
+
+    def on_unreachable(self) -> None:
+        """The upstream's port is closed. The job goes on, in case it opens again."""
+
+    def give(self, outcome: Outcome) -> None:
+        """End the wait. An error in one client's reply must not cost the others theirs."""
+        if self.is_done:
+            return
+        self.is_done = True
+        for timer in self._timers:
+            timer.cancel()
+        if (job := self.job) is not None:
+            self.job = None
+            del job.waiters[self]
+            job.pending.waiting.give_back(self.client)
+        try:
+            self.on_outcome(outcome)
+        except Exception as error:
+            report_fault(error)
+
+    def call_at(self, when: float, callback: Callable[[], None]) -> None:
+        """Call back at this time of the event loop, unless the wait has ended by then."""
+        self._timers += (asyncio.get_running_loop().call_at(when, callback),)
+
+    def time_out(self) -> None:
+        """The client has waited for the whole timeout."""
+        self.give(NoReply())
 
 
-Waiter = Callable[[Result], None]
+class CallbackWaiter(Waiter):
+    """A waiter that passes the outcome to a function."""
+
+    def __init__(self, client: Client, callback: Callable[[Outcome], None]) -> None:
+        super().__init__(client)
+        self._callback = callback
+
+    def on_outcome(self, outcome: Outcome) -> None:
+        self._callback(outcome)
 
 
-class Job(ABC):
-    """Waits for one exchange with the upstream, and passes its reply to every client that has joined.
-
-    If the upstream is known not to answer, the clients get a failure early, while the exchange goes on.
-    """
+class Job:
+    """Asks the upstream one thing, and gives the outcome to every client that has joined."""
 
     def __init__(self, pending: "PendingJobs", key: Hashable, question: Question, pool: Pool) -> None:
         self.pending = pending
@@ -58,90 +93,80 @@ class Job(ABC):
         self.question = question
         self.pool = pool
         self.client: Client = None  # Whose share of the room this job takes.
-        self.waiters: list[tuple[Client, Waiter]] = []
+        self.started_at = pending.now()
+        self.deadline = self.started_at + pending.timeout
+        self.waiters: dict[Waiter, None] = {}
         self.exchange: Exchange | None = None
-        self.task: asyncio.Task[None] | None = None
-        self.result: Result | None = None  # Once it is set, a client that joins gets it at once.
-        self.is_forgotten = False  # Its name was flushed, so its reply must not be learned.
-        self._has_failed_early = False
-        self._wait_timer: asyncio.TimerHandle | None = None
+        self.outcome: Outcome | None = None  # Once it is set, a client that joins gets it at once.
+        self.is_unreachable = False
+        self.earlier_timeouts = 0  # How many jobs for the same thing have just timed out in a row.
+        self.flushes: tuple[Matches, ...] = ()  # The flushes that have begun since this job did.
 
-    @abstractmethod
     def start(self) -> None:
-        """Begin the work. No result may be given before this returns."""
+        """Begin the work. No outcome may be given before this returns."""
+        raise NotImplementedError
 
-    def join(self, client: Client, waiter: Waiter) -> None:
-        """Call the waiter once: with the result, or with a failure if the upstream is not worth the wait."""
-        if self.result is not None:
-            waiter(self.result)
-        elif self._has_failed_early and not self._wait_timer and not self._retry_for_new_client():
-            waiter(self.no_reply_result())
-        else:
-            self.waiters.append((client, waiter))
-            self.pending.waiting.take(client)
-            if self._wait_timer is None:
-                loop = asyncio.get_running_loop()
-                if (seconds := self.pool.patience(self.question, loop.time())) is not None:
-                    self._wait_timer = loop.call_later(seconds, self._fail_waiters_early)
+    def names_asked(self) -> Iterable[bytes]:
+        """The names that the job sends upstream."""
+        return (self.question.name,)
 
-    def no_reply_result(self) -> Result:
-        """The result when no reply comes: NOTIMP if the upstream always refuses the type, else SERVFAIL."""
-        if self.pool.refuses(self.question.type):
-            return Result(rcode=NOTIMP)
-        return Result(is_silence=True, extended_error=EDE_NO_REACHABLE_AUTHORITY)
+    def send(self, exchange: Exchange, deadline: float) -> None:
+        """Start this exchange, in place of any earlier one."""
+        if self.exchange is not None:
+            self.exchange.close()
+        self.exchange, self.is_unreachable = exchange, False
+        exchange.start(deadline, self.earlier_timeouts >= _TIMEOUTS_TO_SUSPECT_LOOP)
 
-    def publish(self, result: Result) -> None:
-        """Give the result to the clients that wait, and to any that join later. The job goes on."""
-        self.result = result
-        self._answer_waiters(result)
+    def add(self, waiter: Waiter, since: float) -> None:
+        """Let a client wait for the outcome."""
+        if self.outcome is not None:
+            waiter.give(self.outcome)
+            return
+        waiter.job, waiter.since = self, since
+        self.waiters[waiter] = None
+        self.pending.waiting.take(waiter.client)
+        waiter.on_joined(self)
 
-    def finish(self, result: Result) -> None:
-        """Publish the result, and make room for another job."""
+    def on_unreachable(self) -> None:
+        """The upstream's port is closed. Clients for whom there is a fallback need not wait."""
+        self.is_unreachable = True
+        for waiter in list(self.waiters):
+            waiter.on_unreachable()
+
+    def publish(self, outcome: Outcome) -> None:
+        """Give the outcome to the clients that wait, and to any that join later. The job goes on."""
+        self.outcome = outcome
+        for waiter in list(self.waiters):
+            waiter.give(outcome)
+
+    def finish(self, outcome: Outcome) -> None:
+        """Make room for another job, and publish the outcome."""
         self.pending.remove(self)
-        self.publish(result)
+        self.close()
+        self.publish(outcome)
 
-    def fail(self, result: Result) -> None:
-        """Finish with a failure, which is remembered for a moment if several clients were waiting."""
-        if len(self.waiters) > 1:
-            self.pending.remember_failure(self.key)
-        self.finish(result)
+    def is_past_hope(self) -> bool:
+        """Whether the exchange has ended with time to spare, so that waiting longer would bring nothing."""
+        # A timer may fire a hair early.
+        return (
+            self.exchange is not None
+            and self.exchange.is_closed
+            and self.pending.now() < self.deadline - 0.001
+        )
+
+    def time_out(self, outcome: Outcome) -> None:
+        """The deadline has passed. Give the outcome to the clients whose time is up, and go on listening."""
+        self.pending.keep_listening(self)
+        for waiter in list(self.waiters):
+            if waiter.since <= self.started_at:
+                waiter.give(outcome)
+            elif not waiter.is_done:
+                waiter.call_at(waiter.since + self.pending.timeout, waiter.time_out)
 
     def close(self) -> None:
         """Send nothing more, and stop listening."""
-        if self.exchange:
+        if self.exchange is not None:
             self.exchange.close()
-        if self.task:
-            self.task.cancel()
-
-    def _retry_for_new_client(self) -> bool:
-        """Send the query again if that is due, since another client asks. Says whether it should wait."""
-        if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
-            self._has_failed_early = False  # The upstream is back, so it is worth waiting for again.
-        has_sent = self.exchange is not None and self.exchange.send_again()
-        return has_sent or not self._has_failed_early
-
-    def _fail_waiters_early(self) -> None:
-        self._wait_timer = None
-        if self.pool.patience(self.question, asyncio.get_running_loop().time()) is None:
-            return  # The upstream has come back meanwhile.
-        if self.exchange and self.exchange.is_closed:
-            return  # The reply is here, and is being validated.
-        self._has_failed_early = True
-        if self.exchange:
-            self.exchange.note_timeout()
-        self._answer_waiters(self.no_reply_result())
-
-    def _answer_waiters(self, result: Result) -> None:
-        if self._wait_timer:
-            self._wait_timer.cancel()
-            self._wait_timer = None
-        waiters, self.waiters = self.waiters, []
-        for client, waiter in waiters:
-            self.pending.waiting.give_back(client)
-            try:
-                waiter(result)
-            except Exception as error:
-                report_fault(error)
 
 
 class _Shares:
@@ -180,80 +205,117 @@ class PendingJobs:
         self.timeout = timeout
         self.capacity = MAX_PENDING
         self.by_key: dict[Hashable, Job] = {}
-        self.jobs: set[Job] = set()  # These include forgotten jobs, which nobody may join.
+        self.jobs: set[Job] = set()  # These include flushed jobs, which nobody may join.
         self.waiting = _Shares()
         self._running = _Shares()
-        self._just_failed: set[Hashable] = set()
-        self._timed_out: deque[Job] = deque()
+        self._just_failed: dict[Hashable, Outcome] = {}
+        self._listening: dict[Job, asyncio.TimerHandle] = {}  # The jobs that have timed out, oldest first.
+        self._last_listening: dict[Hashable, Job] = {}
 
     def __len__(self) -> int:
         return len(self.jobs)
 
-    def submit(self, key: Hashable, client: Client, waiter: Waiter, new_job: Callable[[], Job]) -> None:
-        """Join the job with this key, or start a new one. The waiter is called even if there is no room."""
+    def now(self) -> float:
+        """The time of the event loop, which does not follow changes to the machine's clock."""
+        return asyncio.get_running_loop().time()
+
+    def join(self, key: Hashable, waiter: Waiter) -> bool:
+        """See to the waiter without a new job, if possible. If it says no, the caller must `start` one."""
         job = self.by_key.get(key)
-        if job is None and key in self._just_failed:
-            waiter(Result())
-        elif job is None and self._running.has_room(client, self.capacity):
-            self._start(job := new_job(), client)
-            job.join(client, waiter)
-        elif job is not None and self.waiting.has_room(client, _MAX_WAITERS):
-            job.join(client, waiter)
+        if job is None and self._just_failed and key in self._just_failed:
+            waiter.give(self._just_failed[key])
+        elif job is None and self._running.has_room(waiter.client, self.capacity):
+            return False
+        elif job is not None and self.waiting.has_room(waiter.client, _MAX_WAITERS):
+            if job.exchange is not None and job.outcome is None:
+                job.exchange.note_new_client()
+            job.add(waiter, self.now())
         else:
             self.stats.shed["lookups"] += 1
-            waiter(Result())
+            waiter.give(Dropped())
+        return True
+
+    def start(self, job: Job, waiter: Waiter) -> None:
+        """Start a job for a client that `join` has found none for."""
+        self._start(job, waiter.client)
+        job.add(waiter, job.started_at)
 
     def start_in_background(self, job: Job, room: int) -> None:
         """Start a job that nobody waits for, unless `room` jobs are under way already."""
         if len(self.jobs) < room and job.key not in self.by_key and job.key not in self._just_failed:
             self._start(job, None)
 
+    def latest(self, key: Hashable) -> Job | None:
+        """The job with which the clients that ask this are waiting, even if it has timed out."""
+        return self.by_key.get(key) or self._last_listening.get(key)
+
+    def has_timed_out(self, job: Job) -> bool:
+        """Whether the job only listens for a late reply."""
+        return job in self._listening
+
     def remove(self, job: Job) -> None:
         """Free the job's room. Whoever asks the same from now on starts a new one."""
         if job in self.jobs:
             self.jobs.remove(job)
             self._running.give_back(job.client)
-        if self.by_key.get(job.key) is job:
-            del self.by_key[job.key]
+        elif timer := self._listening.pop(job, None):
+            timer.cancel()
+        self._stop_joining(job)
 
-    def remember_failure(self, key: Hashable) -> None:
-        """For a moment, fail whoever asks the same, without starting a job."""
-        self._just_failed.add(key)
-        asyncio.get_running_loop().call_later(_REMEMBER_FAILURE, self._just_failed.discard, key)
+    def remember_failure(self, key: Hashable, outcome: Outcome) -> None:
+        """For a moment, give this outcome to whoever asks the same, without starting a job."""
+        self._just_failed[key] = outcome
+        asyncio.get_running_loop().call_later(_REMEMBER_FAILURE, self._just_failed.pop, key, None)
 
     def keep_listening(self, job: Job) -> None:
-        """Keep a job that has timed out, since a late reply is still worth learning."""
-        self._timed_out.append(job)
-        if len(self._timed_out) > self.capacity:
-            self._timed_out.popleft().close()
+        """Free the room of a job that has timed out, but keep it, since a late reply is worth having."""
+        if job not in self.jobs:
+            return
+        may_be_joined = self.by_key.get(job.key) is job
+        self.remove(job)
+        wait = max(LATEST_REPLY, self.timeout)
+        self._listening[job] = asyncio.get_running_loop().call_later(wait, job.finish, NoReply())
+        if may_be_joined:
+            self._last_listening[job.key] = job
+        if len(self._listening) > self.capacity:
+            next(iter(self._listening)).finish(NoReply())
 
-    def forget(self, matches: Callable[[bytes], bool]) -> None:
-        """Learn nothing from the jobs for these names. Those that no client waits for are stopped."""
-        for job in (*self.jobs, *self._timed_out):
-            if matches(job.question.name):
-                job.is_forgotten = True
-                if self.by_key.get(job.key) is job:
-                    del self.by_key[job.key]
+    def forget(self, matches: Matches) -> None:
+        """Tell every job of a flush. Those that ask for its names are stopped, unless a client waits."""
+        self._just_failed.clear()
+        for job in [*self.jobs, *self._listening]:
+            job.flushes += (matches,)
+            if any(map(matches, job.names_asked())):
+                self._stop_joining(job)
                 if not job.waiters:
-                    job.close()
-                    self.remove(job)
-        self._timed_out = deque(job for job in self._timed_out if not job.is_forgotten)
+                    job.finish(Dropped())
 
     def abandon(self) -> None:
         """Stop every job. The clients that still wait get SERVFAIL."""
-        jobs = (*self.jobs, *self._timed_out)
-        self._timed_out.clear()
         self._just_failed.clear()
-        for job in jobs:
-            job.is_forgotten = True
-            job.close()
+        jobs = [*self.jobs, *self._listening]
+        for job in jobs:  # All are gone before any client is told, so that none can move to another.
             self.remove(job)
+            job.close()
         for job in jobs:
-            job.publish(Result())
+            job.publish(Dropped())
 
     def _start(self, job: Job, client: Client) -> None:
+        earlier = self._last_listening.get(job.key) if self._last_listening else None
+        if earlier is not None:
+            job.earlier_timeouts = earlier.earlier_timeouts + 1
         job.client = client
         job.start()
         self.by_key[job.key] = job
         self.jobs.add(job)
         self._running.take(client)
+        if earlier is not None:
+            job.waiters, earlier.waiters = earlier.waiters, {}
+            for waiter in job.waiters:
+                waiter.job = job
+
+    def _stop_joining(self, job: Job) -> None:
+        if self.by_key.get(job.key) is job:
+            del self.by_key[job.key]
+        if self._last_listening and self._last_listening.get(job.key) is job:
+            del self._last_listening[job.key]

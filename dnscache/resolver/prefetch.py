@@ -2,7 +2,9 @@
 
 import asyncio
 
+from dnscache.resolver.backoff import BackOff
 from dnscache.resolver.fetcher import Fetcher
+from dnscache.resolver.pending import Matches
 from dnscache.store.entry import Entry
 from dnscache.wire.message import Question
 
@@ -15,7 +17,8 @@ _MAX_QUEUE_SECONDS = 10.0
 class Prefetcher:
     """Keeps a timer for each such name, and spreads the refreshes out to a bounded rate."""
 
-    def __init__(self, fetcher: Fetcher) -> None:
+    def __init__(self, fetcher: Fetcher, back_off: BackOff) -> None:
+        self._back_off = back_off
         self._fetcher = fetcher
         self._timers: dict[Question, asyncio.TimerHandle] = {}
         self._next_slot = 0.0
@@ -35,6 +38,11 @@ class Prefetcher:
             timer.cancel()
         self._timers.clear()
 
+    def forget(self, matches: Matches) -> None:
+        """Drop the refreshes that are planned for these names."""
+        for question in [question for question in self._timers if matches(question.name)]:
+            self._timers.pop(question).cancel()
+
     def _schedule(self, question: Question, learned_at: float, delay: float, has_slot: bool) -> None:
         loop = asyncio.get_running_loop()
         self._timers[question] = loop.call_later(delay, self._on_due, question, learned_at, has_slot)
@@ -42,9 +50,8 @@ class Prefetcher:
     def _on_due(self, question: Question, learned_at: float, has_slot: bool) -> None:
         """The timer fires twice: first to book a time within the rate limit, and then to refresh."""
         del self._timers[question]
-        now = self._fetcher.clock()
         entry = self._fetcher.cache.get(question)
-        if entry is None or int(entry.learned_at) != int(learned_at) or now < entry.retry_at:
+        if entry is None or int(entry.learned_at) != int(learned_at) or self._back_off.time_left(question):
             self._fetcher.cache.ready.discard(question.name)  # So that the next hit is seen here.
         elif has_slot:
             self._fetcher.refresh(question, entry)

@@ -19,7 +19,7 @@ def remember_refusals(store: Store, servers: Sequence[Server]) -> None:
 
     def save(_: Server) -> None:
         nonlocal stored
-        refusals = {server.name: sorted(server.refused_types) for server in servers if server.refused_types}
+        refusals = {server.name: sorted(server.refusals.types) for server in servers if server.refusals.types}
         if refusals != stored:
             stored = refusals
             try:
@@ -29,5 +29,5 @@ def remember_refusals(store: Store, servers: Sequence[Server]) -> None:
 
     for server in servers:
         if isinstance(kinds := stored.get(server.name), list):
-            server.refused_types.update(kind for kind in kinds if isinstance(kind, int))
+            server.refusals.types.update(kind for kind in kinds if isinstance(kind, int))
         server.watch(save)

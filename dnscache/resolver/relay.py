@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any
 from weakref import WeakSet
 
-from dnscache.resolver.pending import Client, Job, PendingJobs, Result, Waiter
+from dnscache.resolver.learner import Learner
+from dnscache.resolver.outcomes import NoReply, Outcome, Relayed
+from dnscache.resolver.pending import CallbackWaiter, Job, PendingJobs, Waiter
 from dnscache.resolver.request import Request
 from dnscache.stats import Stats
 from dnscache.upstream.exchange import Exchange, Owner, Reply
@@ -17,8 +19,9 @@ from dnscache.upstream.lookup import Lookup, LookupStyle
 from dnscache.upstream.pool import Pool
 from dnscache.upstream.router import Router
 from dnscache.wire import special_names
-from dnscache.wire.codes import CD
+from dnscache.wire.codes import CD, NOERROR, NXDOMAIN
 from dnscache.wire.message import Question
+from dnscache.wire.scan import rcode_of
 
 _NewExchange = Callable[[Owner, Stats], Exchange]
 
@@ -26,26 +29,30 @@ _NewExchange = Callable[[Owner, Stats], Exchange]
 class Relay:
     """Serves forwarded queries, clients that do their own checking, and the validator."""
 
-    def __init__(self, pending: PendingJobs, router: Router, style: LookupStyle) -> None:
+    def __init__(self, pending: PendingJobs, router: Router, learner: Learner, style: LookupStyle) -> None:
         self._pending = pending
         self._router = router
+        self._learner = learner
         self._style = replace(style, flags=style.flags | CD)
         self._key_searches: WeakSet[asyncio.Task[Any]] = WeakSet()
 
-    def forward(self, request: Request, question: Question, pool: Pool, waiter: Waiter) -> None:
-        """Send the client's query as it is, and call the waiter with the reply."""
-        # Queries that differ only in their ID share one exchange, which also ends a forwarding loop.
+    def forward(
+        self, request: Request, question: Question, pool: Pool, waiter: Waiter, keeps_fallback: bool
+    ) -> None:
+        """Send the client's query as it is, and give the waiter the reply."""
+        # Queries that differ only in their ID share one exchange, so one that comes round a loop stops here.
         key = (request.packet[2:], request.over_tcp)
-        new_exchange = partial(Forward, pool, question, request.packet, wants_whole=request.over_tcp)
-        new_job = partial(_RelayJob, self._pending, key, question, pool, new_exchange)
-        self._pending.submit(key, request.client, waiter, new_job)
+        if not self._pending.join(key, waiter):
+            new_exchange = partial(Forward, pool, question, request.packet, wants_whole=request.over_tcp)
+            learner = self._learner if keeps_fallback else None
+            self._pending.start(_RelayJob(self._pending, key, question, pool, new_exchange, learner), waiter)
 
-    def look_up(self, question: Question, pool: Pool, client: Client, waiter: Waiter) -> None:
+    def look_up(self, question: Question, pool: Pool, waiter: Waiter) -> None:
         """Send a query of our own, with CD set so that the upstream does not withhold bogus data."""
         key = (question, *pool.paths)
-        new_exchange = partial(Lookup, pool, question, self._style, is_urgent=True)
-        new_job = partial(_RelayJob, self._pending, key, question, pool, new_exchange)
-        self._pending.submit(key, client, waiter, new_job)
+        if not self._pending.join(key, waiter):
+            new_exchange = partial(Lookup, pool, question, self._style, is_urgent=True)
+            self._pending.start(_RelayJob(self._pending, key, question, pool, new_exchange, None), waiter)
 
     async def fetch_for_validator(self, question: Question, attempt: int) -> bytes:
         """The reply to a question for keys. Raises OSError when there is nobody left to ask.
@@ -78,36 +85,52 @@ class Relay:
             search.cancel()
 
     async def _packet_from(self, pool: Pool, question: Question) -> bytes | None:
-        future: asyncio.Future[Result] = asyncio.get_running_loop().create_future()
-        self.look_up(
-            question, pool, None, lambda result: None if future.done() else future.set_result(result)
-        )
-        return (await future).packet
+        future: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
+        waiter = CallbackWaiter(None, lambda outcome: None if future.done() else future.set_result(outcome))
+        self.look_up(question, pool, waiter)
+        outcome = await future
+        return outcome.packet if isinstance(outcome, Relayed) else None
 
 
 class _RelayJob(Job):
-    """Gives the upstream's reply to the clients as it came."""
+    """Gives the upstream's reply to the clients as it came. With a `learner`, it is kept as a fallback."""
 
     def __init__(
-        self, pending: PendingJobs, key: Hashable, question: Question, pool: Pool, new_exchange: _NewExchange
+        self,
+        pending: PendingJobs,
+        key: Hashable,
+        question: Question,
+        pool: Pool,
+        new_exchange: _NewExchange,
+        learner: Learner | None,
     ) -> None:
         super().__init__(pending, key, question, pool)
         self._new_exchange = new_exchange
+        self._learner = learner
 
     def start(self) -> None:
-        self.exchange = self._new_exchange(self, self.pending.stats)
-        self.exchange.start(self.pending.timeout)
+        self.send(self._new_exchange(self, self.pending.stats), self.deadline)
 
     def on_early_reply(self, reply: Reply) -> None:
-        self.publish(_result_of(reply))
+        self.publish(_relayed(reply))
 
     def on_reply(self, reply: Reply) -> None:
-        self.finish(_result_of(reply))
+        is_late = self.pending.has_timed_out(self)
+        self.finish(outcome := _relayed(reply))
+        if is_late and rcode_of(reply.packet) not in (NOERROR, NXDOMAIN):
+            return
+        if is_late and not self.flushes and (newer := self.pending.latest(self.key)):
+            newer.publish(outcome)
+        if self._learner is not None:
+            self._learner.learn_forwarded(self, reply.packet)
 
     def on_failure(self, reply: Reply | None) -> None:
-        self.close()
-        self.fail(_result_of(reply) if reply else self.no_reply_result())
+        outcome = _relayed(reply) if reply else NoReply()
+        if self.is_past_hope():
+            self.finish(outcome)
+        else:
+            self.time_out(outcome)
 
 
-def _result_of(reply: Reply) -> Result:
-    return Result(reply.packet, reply.message, is_datagram=reply.is_datagram)
+def _relayed(reply: Reply) -> Relayed:
+    return Relayed(reply.packet, reply.message, reply.is_datagram)

@@ -1,11 +1,13 @@
 """One client's query, and the forms that its reply can take."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from dnscache.wire.build import pack
 from dnscache.wire.codes import (
     AD,
+    ADDRESS_SIZES,
     CD,
     DO,
     EDNS_UDP_SIZE,
@@ -51,10 +53,7 @@ class Answer(NamedTuple):
 
 
 class Request:
-    """A query and the way back to its client, who gets only the first reply.
-
-    As a context manager, it answers SERVFAIL if anything is raised before a reply has gone out.
-    """
+    """A query and the way back to its client, who gets only the first reply."""
 
     __slots__ = ("_respond", "client", "over_tcp", "packet", "query")
 
@@ -67,12 +66,10 @@ class Request:
         self.client = client
         self._respond: Respond | None = respond
 
-    def __enter__(self) -> "Request":
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if error is not None:
-            self.fail()
+    @property
+    def is_answered(self) -> bool:
+        """Whether a reply has gone out."""
+        return self._respond is None
 
     def respond(self, reply: bytes) -> None:
         """Send these bytes."""
@@ -116,11 +113,19 @@ class Request:
         )
         if len(reply) <= PLAIN_UDP_SIZE or len(reply) <= self._limit(EDNS_UDP_SIZE):
             return reply
-        if ttl_offsets:
-            ttl_offsets.clear()
         # Compressed questions can be too long once they are written out.
         questions = query.questions if len(query.questions) == 1 else ()
-        return pack(Message(query.id, flags | TC, questions, edns=edns))
+        # Older musl and BusyBox never ask again over TCP, so they get the addresses that fit.
+        is_address = bool(questions) and questions[0].type in ADDRESS_SIZES
+        limit = self._limit(EDNS_UDP_SIZE)
+
+        def truncated(count: int, offsets: list[int] | None = None) -> bytes:
+            return pack(Message(query.id, flags | TC, questions, answers[:count], edns=edns), ttl, offsets)
+
+        counts = range(1, len(answers) + 1 if is_address else 0)
+        if ttl_offsets:
+            ttl_offsets.clear()
+        return truncated(bisect_right(counts, limit, key=lambda count: len(truncated(count))), ttl_offsets)
 
     def _limit(self, most_over_udp: int) -> int:
         if self.over_tcp:

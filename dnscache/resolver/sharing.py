@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Protocol
 
+from dnscache.background import report_fault
 from dnscache.cache.cache import Cache
 from dnscache.cache.extract import extract
 from dnscache.store import keys, record
@@ -40,16 +41,11 @@ class SharedCache:
 
     async def get(self, question: Question) -> Entry | None:
         """Another machine's entry, if it passes the rules for our own records and for any reply."""
-        entry = record.decode(question, await self._shared.get(keys.key_of(question)))
-        if entry is None or not self._may_cross(question, entry):
+        try:
+            return self._checked(question, await self._shared.get(keys.key_of(question)))
+        except Exception as error:  # The upstream can still answer.
+            report_fault(error)
             return None
-        if not keys.is_address(question):
-            if (checked := extract(question, entry.to_message(question, RA), entry.learned_at)) is None:
-                return None
-            entry = replace(
-                entry, answers=checked.answers, authority=checked.authority, negative=checked.negative
-            )
-        return self._cache.policy.admit(question, entry)
 
     def offer(self, question: Question, entry: Entry) -> None:
         """Publish an entry that was just learned from the upstream."""
@@ -63,7 +59,19 @@ class SharedCache:
         if value is not None:
             self._shared.merge(keys.key_of(question), value)
 
+    def _checked(self, question: Question, value: bytes | None) -> Entry | None:
+        entry = record.decode(question, value)
+        if entry is None or not self._may_cross(question, entry):
+            return None
+        if not keys.is_address(question):
+            if (checked := extract(question, entry.to_message(question, RA), entry.learned_at)) is None:
+                return None
+            entry = replace(
+                entry, answers=checked.answers, authority=checked.authority, negative=checked.negative
+            )
+        return self._cache.policy.admit(question, entry)
+
     def _may_cross(self, question: Question, entry: Entry) -> bool:
         policy = self._cache.policy
         is_unchecked = policy.needs_validation(question) and entry.anchors != policy.anchors
-        return not (entry.is_unanswered or is_unchecked)
+        return not (entry.is_unanswered or entry.is_fallback or is_unchecked)

@@ -12,9 +12,10 @@ from dnscache.config.settings import Settings
 from dnscache.errors import needs_extra
 from dnscache.hits import loop as hits
 from dnscache.hits.ready import ReadyReplies
+from dnscache.local.answers import LocalAnswers
 from dnscache.local.data import LocalData
 from dnscache.net.endpoint import Endpoint
-from dnscache.resolver.build import ResolverOptions, build_dispatcher
+from dnscache.resolver.build import build_dispatcher
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.sharing import SharedStore
 from dnscache.server.sockets import refuse_loop
@@ -92,26 +93,22 @@ class Wiring:
     ) -> Dispatcher:
         """The resolver over this cache."""
         settings = self._settings
-        options = ResolverOptions(
-            timeout=settings.timeout,
-            wait_duplicates=settings.wait_duplicates,
-            classes=settings.classes,
-            denied_names=settings.deny_names,
-            denied_types=settings.deny_types,
-            prefetch=settings.prefetch,
-            logs_names=settings.verbose,
-        )
-        local, self._local = self._local, None  # A reload must be able to free it.
+        data, self._local = self._local, None  # A reload must be able to free it.
+        local = LocalAnswers(data, settings.deny_names, settings.deny_types, self.router.routes)
         return build_dispatcher(
             cache,
             self.router,
-            options,
+            local,
             self._stats,
             clock,
-            local,
-            self._new_validator,
-            shared,
-            is_disk_behind,
+            timeout=settings.timeout,
+            wait_duplicates=settings.wait_duplicates,
+            classes=settings.classes,
+            prefetch=settings.prefetch,
+            logs_names=settings.verbose,
+            new_validator=self._new_validator,
+            shared=shared,
+            is_disk_behind=is_disk_behind,
         )
 
     def _open_upstreams(self, listening: Sequence[socket.socket], observer: Observer | None) -> None:
@@ -144,7 +141,7 @@ def _policy_of(settings: Settings, anchors: int) -> Policy:
         no_cache_suffixes=tuple(item for item in settings.no_cache if isinstance(item, bytes)),
         no_cache_networks=tuple(str(item) for item in settings.no_cache if not isinstance(item, bytes)),
         deny_private=settings.deny_private,
-        private_suffixes=tuple(suffix for suffix, _ in settings.route),
+        routed_suffixes=tuple(suffix for suffix, _ in settings.route),
         is_shared=settings.shared_cache is not None,
         anchors=anchors,
     )

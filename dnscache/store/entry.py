@@ -43,9 +43,7 @@ class Entry:
     denials: int = 0  # How often the zone has denied these addresses since they were learned.
     first_denied_at: int = 0
     seen_early_at: int = 0  # When the entry was first found with a time stamp in the future.
-    # The rest is kept in memory alone.
-    failures: int = 0  # How many refreshes have failed in a row.
-    retry_at: float = 0.0  # No refresh starts before this time.
+    # This is kept in memory alone.
     turn: int = 0  # Counts replies, so that the addresses take turns at being first.
 
     @property

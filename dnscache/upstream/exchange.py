@@ -18,7 +18,9 @@ _MAX_ERRORS = 5
 _FIRST_ERROR_PAUSE = 0.25
 _RESEND_GROWTH = 1.5
 _MAX_PAUSE = 4.0
-_MIN_PAUSE = 0.25  # Clients that repeat a question cannot make us send it more often than this.
+_MAX_PAUSE_WHILE_CLOSED = 1.0
+# A query that comes back sooner than this after our last copy may be that copy, on its way round a loop.
+_MIN_PAUSE_FOR_CLIENT = 2.0
 
 
 class Reply(NamedTuple):
@@ -40,6 +42,9 @@ class Owner(Protocol):
     def on_reply(self, reply: Reply) -> None:
         """Called once with the final reply, even if the exchange has already timed out."""
 
+    def on_unreachable(self) -> None:
+        """Called when every port is closed. The exchange may go on asking, in case one opens."""
+
     def on_failure(self, reply: Reply | None) -> None:
         """Called once when the exchange stops trying, with the last bad reply if there was any."""
 
@@ -47,10 +52,17 @@ class Owner(Protocol):
 class _Nobody:
     """The owner of a closed exchange."""
 
-    def on_early_reply(self, reply: Reply | None) -> None:
+    def on_early_reply(self, reply: Reply) -> None:
         pass
 
-    on_reply = on_failure = on_early_reply
+    def on_reply(self, reply: Reply) -> None:
+        pass
+
+    def on_unreachable(self) -> None:
+        pass
+
+    def on_failure(self, reply: Reply | None) -> None:
+        pass
 
 
 _NOBODY: Owner = _Nobody()
@@ -59,7 +71,16 @@ _NOBODY: Owner = _Nobody()
 class Attempt:
     """One copy of the query."""
 
-    __slots__ = ("exchange", "is_open", "lacks_edns", "over_tcp", "path", "sent", "sent_at")
+    __slots__ = (
+        "exchange",
+        "found_no_server",
+        "is_open",
+        "lacks_edns",
+        "over_tcp",
+        "path",
+        "sent",
+        "sent_at",
+    )
     sent: Sent
 
     def __init__(self, exchange: "Exchange", path: Path, over_tcp: bool, now: float) -> None:
@@ -69,6 +90,7 @@ class Attempt:
         self.sent_at = now
         self.is_open = True  # A reply is still expected.
         self.lacks_edns = False
+        self.found_no_server = False
 
     def on_reply(self, reply: bytes) -> None:
         """Called by the channel for each reply that matches."""
@@ -83,7 +105,7 @@ class Attempt:
         """Called by the channel when this copy cannot be delivered."""
         if not self.is_open:
             return
-        is_unreachable = means_unreachable(error)
+        self.found_no_server = is_unreachable = means_unreachable(error)
         if not self.over_tcp:  # Tor's DNSPort has no TCP, so a failed retry over TCP is not counted.
             now = self.exchange.loop.time()
             self.path.server.note_error(error)
@@ -105,10 +127,10 @@ class Attempt:
         name, kind, cls = exchange.question
         is_answer = rcode in (NOERROR, NXDOMAIN)
         if kind not in (A, AAAA) and cls == IN and exchange.may_repeat and (is_answer or rcode == NOTIMP):
-            server.note_type(kind, is_refused=not is_answer)
-        is_made_up = server.lacks_network and name.endswith(ONION)
+            server.note_type(kind, not is_answer, self.sent_at)
+        is_made_up = server.silence.lacks_network and name.endswith(ONION)
         shows_health = not is_made_up and (is_answer or (rcode != NOTIMP and exchange.is_trying))
-        if shows_health or server.is_unreachable:
+        if shows_health or server.silence.is_unreachable:
             server.note_reply(now)
         if rcode in (SERVFAIL, REFUSED):
             path.note_strike(self.sent_at, now)
@@ -144,11 +166,16 @@ class Exchange:
         self._errors = 0
         self._timer: asyncio.TimerHandle | None = None
         self._started_at = self._deadline = 0.0
+        self._is_passive = False
+        self._has_copy_planned = True
 
-    def start(self, timeout: float) -> None:
-        """Send the query. The owner is never called before this returns."""
+    def start(self, deadline: float, is_passive: bool = False) -> None:
+        """Send the query, and try until this time of the event loop. It returns before any callback.
+
+        A passive exchange sends one copy on each path, and another only when a client asks again.
+        """
         self._started_at = now = self.loop.time()
-        self._deadline = now + timeout
+        self._deadline, self._is_passive = deadline, is_passive
         first = self._paths[0]
         self._send(first)
         if len(self._paths) > 1 and self.may_repeat:
@@ -156,22 +183,16 @@ class Exchange:
         if first.latency is None or first.latency > QUICK_REPLY:
             self._wait_for(first)
         else:  # A quick server will mostly have replied before this exchange needs a timer of its own.
-            self._pool.call_on_shared_timer(self.loop, now, self._set_first_timer)
+            self._pool.call_on_shared_timer(now, self._set_first_timer)
 
-    def send_again(self) -> bool:
-        """A client has asked again, so give the server another chance now. Says whether a copy went out."""
-        is_due = self.is_trying and self.loop.time() - self._attempts[-1].sent_at >= _MIN_PAUSE
-        if is_due and self.may_repeat and (free := self._free_paths()):
+    def note_new_client(self) -> None:
+        """Another client waits for the reply. A plain forwarder would send its query, so one must go out."""
+        self.is_urgent = True
+        if not self.is_trying or not self.may_repeat or (self._has_copy_planned and not self._is_passive):
+            return
+        is_due = self.loop.time() - self._attempts[-1].sent_at >= _MIN_PAUSE_FOR_CLIENT
+        if is_due and (free := self._free_paths()):
             self._send_and_wait(self._least_tried(free))
-            return True
-        return False
-
-    def note_timeout(self) -> None:
-        """Tell the servers that were asked that a client has waited for them in vain."""
-        for server in {attempt.path.server for attempt in self._attempts}:
-            is_silent = self._is_waiting_for(server) or not server.is_unreachable
-            if is_silent and self.question.type not in server.refused_types:
-                server.note_timeout(self.question, self._started_at, self.loop.time())
 
     def close(self) -> None:
         """Stop for good. The owner hears nothing more."""
@@ -197,14 +218,30 @@ class Exchange:
         if self.may_repeat and (untried := self._untried()):
             self._send_and_wait(untried[0])
         elif not attempt.is_open and not self._is_waiting():
-            if is_unreachable or self._errors >= _MAX_ERRORS or attempt.over_tcp or not self.may_repeat:
+            if (
+                attempt.over_tcp
+                or not self.may_repeat
+                or (self._errors >= _MAX_ERRORS and not is_unreachable)
+            ):
                 self._give_up()
-            else:
+            elif not is_unreachable:
                 self._wake_after(_FIRST_ERROR_PAUSE * 2 ** (self._errors - 1))
+            elif not self.is_urgent:
+                self._give_up()
+            else:  # The server may be starting, or the network coming up, so a client's query is kept up.
+                attempt.sent.release()
+                self._wake_after(min(_FIRST_ERROR_PAUSE * self._errors, _MAX_PAUSE_WHILE_CLOSED))
+                self._owner.on_unreachable()
 
     def leave_path(self, path: Path) -> None:
         """Send no more copies on this path. If it is the last one, its error ends the exchange."""
         self._paths = [other for other in self._paths if other is not path] or self._paths
+
+    def _note_timeout(self) -> None:
+        for server in {attempt.path.server for attempt in self._attempts}:
+            is_silent = self._is_waiting_for(server) or not server.silence.is_unreachable
+            if is_silent and self.question.type not in server.refusals.types:
+                server.note_timeout(self.question, self._started_at, self.loop.time())
 
     def _set_first_timer(self) -> None:
         if self.is_trying and self._timer is None:
@@ -223,6 +260,8 @@ class Exchange:
 
     def _send(self, path: Path, over_tcp: bool = False) -> Attempt:
         path.last_sent_at = now = self.loop.time()
+        if not self._attempts or all(other.path.server is not path.server for other in self._attempts):
+            path.server.note_question(self.question, now)
         attempt = Attempt(self, path, over_tcp, now)
         channel: Channel = path.server.tcp if over_tcp and path.server.tcp else path.channel
         attempt.sent = channel.send(self._query_for(attempt), attempt)
@@ -250,13 +289,17 @@ class Exchange:
         if self._timer:
             self._timer.cancel()
         when = self.loop.time() + seconds
-        if when < self._deadline:
+        self._has_copy_planned = when < self._deadline
+        if self._has_copy_planned:
             self._timer = self.loop.call_at(when, self._on_overdue)
         else:
             self._timer = self.loop.call_at(self._deadline, self._give_up)
 
     def _on_overdue(self) -> None:
-        if self.may_repeat and (free := self._free_paths()):
+        free = self._free_paths() if self.may_repeat else []
+        if self._is_passive:
+            free = [path for path in free if all(a.found_no_server for a in self._attempts if a.path is path)]
+        if free:
             self._send_and_wait(self._least_tried(free))
         else:
             self._wake_after(_MAX_PAUSE)
@@ -304,7 +347,7 @@ class Exchange:
         """Stop sending, and tell the owner. Copies that are still unanswered are listened for."""
         self.is_trying, owner = False, self._owner
         self.stats.upstream_failures += 1
-        self.note_timeout()
+        self._note_timeout()
         if self._timer:
             self._timer.cancel()
         if any(attempt.is_open for attempt in self._attempts):

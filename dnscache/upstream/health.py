@@ -3,13 +3,13 @@
 import asyncio
 import logging
 import math
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 
 from dnscache.errors import printable
 from dnscache.tor.rules import hint_for_closed_port
 from dnscache.transport.channel import LATEST_REPLY, Channel
-from dnscache.wire.codes import AAAA, PTR
+from dnscache.upstream.habits import EdnsSupport, Refusals
+from dnscache.wire.codes import AAAA
 from dnscache.wire.message import Question
 from dnscache.wire.names import ONION
 
@@ -24,44 +24,45 @@ _UNMEASURED_RESEND = 1.5
 # A second copy on the same path helps only against loss, since Tor keeps it on the same circuit.
 _MIN_RESEND, _MAX_RESEND = 1.0, 4.0
 
-# How many different names must time out, with nothing else heard, before we say that a server is down,
-# and before clients stop waiting the whole timeout for it.
-_NAMES_TO_REPORT, _NAMES_FOR_OUTAGE = 2, 3
-_MAX_WAIT_IN_OUTAGE = 1.9
-# For how long a timeout shortens the wait of later clients. RFC 9520 allows five minutes at most.
-_OUTAGE_HOLDS, _LONE_FAILURE_HOLDS = 300.0, 30.0
-# The wait for a query that is expected to fail. It is just enough for a server nearby to answer after all.
-_WAIT_FOR_REPEAT, _WAIT_FOR_REFUSED_TYPE = 0.01, 0.02
-_REMEMBER_NO_EDNS = 600.0
-_MAX_UNANSWERED = 8192
-_MAX_REFUSED_TYPES = 256
+# One name can be dead, so this many must time out, with nothing else heard, before a server is called down.
+_NAMES_TO_REPORT = 2
+
+
+class Silence:
+    """What has gone unanswered since a server last showed that it works. A reply starts it afresh."""
+
+    def __init__(self) -> None:
+        self.owed_since = math.inf  # When the oldest query went out that it has not answered.
+        self.last_asked_at = -math.inf
+        self.is_unreachable = False  # The last query found the port closed, or no route to it.
+        self.lacks_network = False  # An ordinary name has timed out.
+        self.names: set[int] = set()  # Those that timed out. They are hashes, so that none outlives a flush.
 
 
 class Server:
     """One upstream, and what has been seen of its health. Times are the event loop's."""
 
     def __init__(
-        self, name: str, circuits: Sequence[Channel], tcp: Channel | None = None, is_local: bool = True
+        self,
+        name: str,
+        circuits: Sequence[Channel],
+        tcp: Channel | None = None,
+        is_local: bool = True,
+        is_loopback: bool = True,
     ) -> None:
         self.name = name
         self.paths = [Path(self, channel, number) for number, channel in enumerate(circuits)]
         self.tcp = tcp  # Where a truncated reply is asked for again.
         self.is_local = is_local  # It is on a loopback or private address, so it may be Tor.
+        self.is_loopback = is_loopback
+        self.edns = EdnsSupport()
+        self.refusals = Refusals()
+        self.silence = Silence()
         self.is_down = False
-        self.is_unreachable = False  # The last query found the port closed, or no route to it.
         self.changed_at: float | None = None  # When it last went down or came back.
         self.last_error: OSError | None = None
-        self.lacks_network = False  # An ordinary name has timed out since its last reply.
-        self.refused_types: set[int] = set()  # It answers these with NOTIMP.
-        self.has_answered_edns = False
-        self._answered_plain_at: float | None = None  # When it last answered only a copy without EDNS.
-        self.no_edns_until = -math.inf
         self._last_reply_at = -math.inf
         self._has_hinted = False
-        self._answered_types: set[int] = set()
-        # What has timed out since the last reply. Only hashes are kept, so no name outlives a flush here.
-        self._unanswered_names: set[int] = set()
-        self._unanswered: OrderedDict[int, float] = OrderedDict()
         self._watchers: list[Callable[[Server], None]] = []
 
     @property
@@ -73,35 +74,29 @@ class Server:
         """Call the watcher whenever the server goes down, comes back, or refuses other types than before."""
         self._watchers.append(watcher)
 
-    def patience(self, question: Question, now: float) -> float | None:
-        """How long a client should wait for this server, or None if there is no reason to cut that short."""
-        if not self._unanswered:
-            return _WAIT_FOR_REFUSED_TYPE if question.type in self.refused_types else None
-        is_outage = len(self._unanswered_names) >= _NAMES_FOR_OUTAGE
-        is_outage &= now - next(reversed(self._unanswered.values())) < _OUTAGE_HOLDS
-        failed_at = self._unanswered.get(hash(question))
-        if failed_at is not None:
-            # A program can do without a PTR record. For the rest, the network may have come back by now.
-            holds = math.inf if question.type == PTR else LATEST_REPLY if is_outage else _LONE_FAILURE_HOLDS
-            if now - failed_at < holds:
-                return _WAIT_FOR_REPEAT
-        if question.type in self.refused_types:
-            return _WAIT_FOR_REFUSED_TYPE
-        is_suspect = is_outage or (failed_at is not None and now - failed_at < _OUTAGE_HOLDS)
-        return self.wait_in_outage() if is_suspect else None
-
-    def wait_in_outage(self) -> float:
-        """How long a server that seems to be down is given to show that it is back."""
-        return min(min(path.slow_reply_time() for path in self.paths), _MAX_WAIT_IN_OUTAGE)
+    def note_question(self, question: Question, now: float) -> None:
+        """The server is asked something new, and owes a reply until it next shows that it works."""
+        name, kind, _ = question
+        silence = self.silence
+        # One dead name, long ago, says nothing about a server that was not asked since.
+        if now - silence.last_asked_at > LATEST_REPLY and not self.is_down:
+            silence.owed_since = math.inf
+        # A healthy Tor loses many AAAA lookups, and one with no network still answers the other two kinds.
+        if kind != AAAA and kind not in self.refusals.types and not name.endswith(ONION):
+            silence.last_asked_at = now
+            if now < silence.owed_since:
+                silence.owed_since = now
 
     def note_reply(self, now: float) -> None:
         """The server has shown that it works."""
         self._last_reply_at = now
-        self.last_error, self.lacks_network = None, False
-        if self._unanswered:
-            self._forget_timeouts()
+        self.last_error = None
+        silence = self.silence
+        silence.owed_since, silence.is_unreachable, silence.lacks_network = math.inf, False, False
+        if silence.names:
+            silence.names.clear()
         if self.is_down:
-            self.is_down = self.is_unreachable = False
+            self.is_down = False
             log.warning("the upstream %s is answering again", self.name)
             self._announce(now)
 
@@ -109,54 +104,29 @@ class Server:
         """A query could not be delivered. The error is kept to explain an outage."""
         self.last_error = error
 
-    def note_type(self, kind: int, is_refused: bool) -> None:
+    def note_type(self, kind: int, is_refused: bool, asked_at: float) -> None:
         """The server has answered a query of this type, or has refused it with NOTIMP."""
-        if not is_refused:
-            self._answered_types.add(kind)
-        is_refused &= kind not in self._answered_types  # Then it refused one query, and not the type.
-        if is_refused == (kind in self.refused_types):
-            return
-        if not is_refused:
-            self.refused_types.discard(kind)
-        elif len(self.refused_types) < _MAX_REFUSED_TYPES:
-            self.refused_types.add(kind)
-        self._announce(self.changed_at)
-
-    def note_edns_answer(self) -> None:
-        """The server has answered a query with EDNS."""
-        self.has_answered_edns = True
-
-    def note_plain_answer(self, asked_at: float, has_rejected_edns: bool, now: float) -> None:
-        """The server has answered only the copy without EDNS of a lookup that began at `asked_at`."""
-        if self.has_answered_edns:
-            return
-        # Once may be luck, as when the network has just come up. It must happen again to a later lookup.
-        is_again = self._answered_plain_at is not None and self._answered_plain_at <= asked_at
-        self._answered_plain_at = now
-        if is_again or has_rejected_edns:
-            self.no_edns_until = now + _REMEMBER_NO_EDNS
+        if self.silence.owed_since == asked_at:  # A refusal shows no health, but this reply is not owed.
+            self.silence.owed_since = math.inf
+        if self.refusals.note(kind, is_refused):
+            self._announce(self.changed_at)
 
     def note_timeout(self, question: Question, asked_at: float, now: float) -> None:
-        """A client has waited in vain. That says nothing about a server that answered others meanwhile."""
+        """A lookup has timed out. That says nothing about a server that answered others meanwhile."""
         if self._last_reply_at > asked_at:
             return
-        self.lacks_network |= not question.name.endswith(ONION)
-        self.is_unreachable = False
-        self._unanswered[hash(question)] = now
-        self._unanswered.move_to_end(hash(question))
-        if len(self._unanswered) > _MAX_UNANSWERED:
-            self._unanswered.popitem(last=False)
-        # A healthy Tor loses many AAAA lookups, so they say nothing about the server.
-        if len(self._unanswered_names) < _NAMES_FOR_OUTAGE and question.type != AAAA:
-            self._unanswered_names.add(hash(question.name))
+        silence = self.silence
+        silence.lacks_network |= not question.name.endswith(ONION)
+        silence.is_unreachable = False
+        if len(silence.names) < _NAMES_TO_REPORT and question.type != AAAA:
+            silence.names.add(hash(question.name))
         has_never_answered = self._last_reply_at == -math.inf
-        if len(self._unanswered_names) >= _NAMES_TO_REPORT or self.last_error or has_never_answered:
+        if len(silence.names) >= _NAMES_TO_REPORT or self.last_error or has_never_answered:
             self.note_silence(asked_at, now)
 
     def note_unreachable(self, now: float) -> None:
-        """The port is closed. Each query finds that out at once, so earlier timeouts no longer matter."""
-        self.is_unreachable = True
-        self._forget_timeouts()
+        """The port is closed. Each query finds that out at once, so no reply is owed."""
+        self.silence.is_unreachable, self.silence.owed_since = True, math.inf
         self.note_silence(math.inf, now)
         if not self._has_hinted and (hint := hint_for_closed_port(self.name)):
             self._has_hinted = True
@@ -172,12 +142,7 @@ class Server:
 
     def forget_habits(self) -> None:
         """Forget the server's EDNS support and timeouts, whose effect on our queries could identify us."""
-        self.has_answered_edns, self._answered_plain_at, self.no_edns_until = False, None, -math.inf
-        self._forget_timeouts()
-
-    def _forget_timeouts(self) -> None:
-        self._unanswered.clear()
-        self._unanswered_names.clear()
+        self.edns, self.silence = EdnsSupport(), Silence()
 
     def _announce(self, changed_at: float | None) -> None:
         self.changed_at = changed_at

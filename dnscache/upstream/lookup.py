@@ -106,12 +106,14 @@ class Lookup(Exchange):
 
     def _should_drop_edns(self, attempt: Attempt) -> bool:
         server = attempt.path.server
-        if attempt.sent_at < server.no_edns_until or server in self._rejects_edns:
+        if attempt.sent_at < server.edns.avoided_until or server in self._rejects_edns:
             return True
-        if server.has_answered_edns:
+        if server.edns.has_answered:
             return False
         # Some servers drop a query with EDNS in silence, so every second copy goes without.
-        earlier = [other for other in self._attempts if other.path is attempt.path]
+        earlier = [
+            other for other in self._attempts if other.path is attempt.path and not other.found_no_server
+        ]
         if not earlier:
             return False
         # A retry over TCP follows a truncated reply, so it keeps the form that got that reply.
@@ -121,9 +123,9 @@ class Lookup(Exchange):
         """Remember whether the server that answered this copy understands EDNS."""
         server = attempt.path.server
         if not attempt.lacks_edns:
-            server.note_edns_answer()
-        elif attempt.sent_at >= server.no_edns_until:
-            server.note_plain_answer(self._started_at, server in self._rejects_edns, self.loop.time())
+            server.edns.note_answer()
+        elif attempt.sent_at >= server.edns.avoided_until:
+            server.edns.note_plain_answer(self._started_at, server in self._rejects_edns, self.loop.time())
 
     def _free_paths(self) -> list[Path]:
         """A connection that is still waiting is worth one more copy, if that one goes without EDNS."""
@@ -132,7 +134,7 @@ class Lookup(Exchange):
             return free
         if self.loop.time() - self._started_at < _WAIT_FOR_EDNS_ON_CONNECTION:
             return []
-        return [path for path in self._paths if not (path.server.has_answered_edns or path.channel.is_lossy)]
+        return [path for path in self._paths if not (path.server.edns.has_answered or path.channel.is_lossy)]
 
     def _on_truncated(self, attempt: Attempt) -> None:
         if attempt.over_tcp or not attempt.path.server.tcp:
@@ -211,12 +213,12 @@ class Lookup(Exchange):
 async def ask(pool: Pool, question: Question, style: LookupStyle, timeout: float) -> list[Reply]:
     """Run one lookup as a coroutine, for a caller that has no cache.
 
-    Returns the replies in the order in which they came. There are none if the server was silent, and
-    there may be several if the style waits for duplicates.
+    Returns the replies in the order in which they came. There are none if the server was silent or its
+    port is closed, and there may be several if the style waits for duplicates.
     """
     collector = _Collector()
     lookup = Lookup(pool, question, style, collector, Stats(), is_urgent=True)
-    lookup.start(timeout)
+    lookup.start(lookup.loop.time() + timeout)
     try:
         await collector.done.wait()
     finally:
@@ -237,6 +239,9 @@ class _Collector:
     def on_reply(self, reply: Reply) -> None:
         if not self.replies or self.replies[-1] is not reply:
             self.replies.append(reply)
+        self.done.set()
+
+    def on_unreachable(self) -> None:
         self.done.set()
 
     def on_failure(self, reply: Reply | None) -> None:

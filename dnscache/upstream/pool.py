@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Collection, Sequence
 
 from dnscache.upstream.health import Path, Server
-from dnscache.wire.message import Question
 
 QUICK_REPLY = 0.04  # Shorter than any wait before a second copy of a query.
 _PROBE_DEMOTED_EVERY = 10.0
@@ -31,6 +30,11 @@ class Pool:
         local = [server for server in self.servers if server.is_local]
         return Pool(local) if local else None
 
+    def for_onions(self) -> "Pool | None":
+        """The servers on loopback, where Tor is, or else the local ones. A router must not see the name."""
+        loopback = [server for server in self.servers if server.is_loopback]
+        return Pool(loopback) if loopback else self.local_only()
+
     def without(self, avoided: Collection[Path]) -> "Pool | None":
         """The other paths, if there are any."""
         paths = [path for path in self.paths if path not in avoided]
@@ -41,33 +45,29 @@ class Pool:
         return self.paths if len(self.paths) == 1 else sorted(self.paths, key=Path.rank)
 
     def refuses(self, kind: int) -> bool:
-        """Whether some server is known to answer this type with NOTIMP."""
-        return any(kind in server.refused_types for server in self.servers)
+        """Whether nothing but NOTIMP can be expected for this type."""
+        others = [server for server in self.servers if kind not in server.refusals.types]
+        return len(others) < len(self.servers) and all(server.silence.is_unreachable for server in others)
 
-    def patience(self, question: Question, now: float) -> float | None:
-        """How long a client should wait, or None if some server deserves the whole timeout."""
-        longest = None
-        for server in self.servers:
-            if (seconds := server.patience(question, now)) is not None:
-                longest = max(seconds, longest or 0)
-            elif not server.is_unreachable:
-                return None
-        if longest is None:
-            return None
-        # A port that was closed may have opened again.
-        return max([longest, *(server.wait_in_outage() for server in self.servers if server.is_unreachable)])
+    def owed_since(self, kind: int) -> float:
+        """Since when every server that could answer this type has owed a reply. Infinite if one owes none."""
+        able = (server.silence for server in self.servers if kind not in server.refusals.types)
+        return max((silence.owed_since for silence in able if not silence.is_unreachable), default=math.inf)
+
+    def usually_replies_within(self, seconds: float) -> bool:
+        """Whether the path that is asked first is known to be this quick."""
+        latency = self.ranked()[0].latency
+        return latency is not None and latency <= seconds
 
     def slow_reply_time(self) -> float:
         """How long a slow reply usually takes on the path that is asked first."""
         return self.ranked()[0].slow_reply_time()
 
-    def call_on_shared_timer(
-        self, loop: asyncio.AbstractEventLoop, now: float, callback: Callable[[], None]
-    ) -> None:
+    def call_on_shared_timer(self, now: float, callback: Callable[[], None]) -> None:
         """Call back within QUICK_REPLY seconds. One timer for many queries is cheaper than one for each."""
         if now >= self._timer_is_due_at:
             self._timer_is_due_at, self._on_timer = now + QUICK_REPLY, []
-            loop.call_at(self._timer_is_due_at, _call_each, self._on_timer)
+            asyncio.get_running_loop().call_at(self._timer_is_due_at, _call_each, self._on_timer)
         self._on_timer.append(callback)
 
     def due_for_probe(self, now: float) -> Path | None:

@@ -34,7 +34,8 @@ class Router:
         # A route for a wider suffix, such as `.` or `arpa`, was not made with private names in mind.
         if not special_names.is_private(name) or (suffix and special_names.is_private(suffix)):
             return pool
-        nearby = pool.local_only()
-        if nearby is None and names.is_under(name, names.ONION):
+        is_onion = names.is_under(name, names.ONION)
+        nearby = pool.for_onions() if is_onion else pool.local_only()
+        if nearby is None and is_onion:
             self._warn_once(_NO_TOR_HINT)
         return nearby

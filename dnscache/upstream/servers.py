@@ -96,11 +96,13 @@ class Upstreams:
         ip, proxy = endpoint.ip, self._options.proxy
         is_local = ip is not None and ip.packed in PRIVATE
         if endpoint.scheme != "udp":
-            return Server(str(endpoint), self._connections(endpoint, proxy), is_local=is_local)
+            return Server(
+                str(endpoint), self._connections(endpoint, proxy), None, is_local, endpoint.is_loopback
+            )
         if proxy and not endpoint.is_loopback:
             raise UserError(f"{endpoint} would bypass the proxy, which carries no UDP: use tcp:// or tls://")
         (tcp,) = self._connections(Endpoint("tcp", endpoint.host, endpoint.port), None)
-        return Server(str(endpoint), self._datagrams(endpoint), tcp, is_local)
+        return Server(str(endpoint), self._datagrams(endpoint), tcp, is_local, endpoint.is_loopback)
 
     def _datagrams(self, endpoint: Endpoint) -> list[Channel]:
         """A UDP channel for each circuit. Tor tells them apart by their source addresses."""

@@ -66,7 +66,11 @@ def test_a_reply_too_large_for_the_client_is_truncated(start, count, details, is
     world = start(address(*(f"198.51.{n // 256}.{n % 256}" for n in range(count))))
     for _ in range(3):
         reply = world.ask("a.test", **details)
-        assert ("TC" in reply.flags, len(reply.data)) == (is_truncated, 0 if is_truncated else count)
+        fitting = (min(max(details.get("payload", 0), 512), 1232) - 24 - 11 * ("payload" in details)) // 16
+        assert ("TC" in reply.flags, len(set(reply.data))) == (
+            is_truncated,
+            fitting if is_truncated else count,
+        )
         assert len(reply.message.question) == 1
 
 
@@ -202,3 +206,28 @@ def test_at_the_cap_the_longest_idle_connection_makes_room(start, monkeypatch):
         return [reader.at_eof() for reader, _ in connections]
 
     assert world.run(crowd()) == [True, False, False]
+
+
+@pytest.mark.parametrize("kind", ["A", "MX"])
+def test_class_any_is_answered_as_class_in(start, kind):
+    records = says("@ 600 IN A 198.51.100.1", "@ 600 IN MX 1 m.test.")
+    world = start(records, "--max-ttl", "60", "--cache-types", "MX")
+    replies = [world.ask("a.test", kind, cls) for cls in ("ANY", "IN", "ANY", "ANY")]
+    assert [(reply.types, reply.ttl) for reply in replies] == [([kind], 60)] * 4
+    assert [asked.message.question[0].rdclass for asked in world.upstream.asked] == [1]
+
+
+@pytest.mark.parametrize(("kind", "cls"), [("ANY", "IN"), ("A", "ANY"), ("ANY", "ANY")])
+def test_deny_private_covers_type_and_class_any(start, kind, cls):
+    world = start(address("10.0.0.1", "198.51.100.1"), "--deny-private")
+    assert world.ask("a.test", kind, cls).data == ["198.51.100.1"]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "rcode"),
+    [("x.ads.test", "A", "NXDOMAIN"), ("a.test", "HTTPS", "NOERROR"), ("x.invalid", "A", "NXDOMAIN")],
+)
+def test_a_denial_made_here_can_be_cached(start, name, kind, rcode):
+    world = start(silence, "--deny-names", "ads.test", "--deny-types", "HTTPS", "--neg-ttl", "45")
+    reply = world.ask(name, kind)
+    assert (reply.rcode, reply.message.resolve_chaining().minimum_ttl) == (rcode, 45)

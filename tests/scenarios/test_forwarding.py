@@ -8,6 +8,8 @@ import dns.tsig
 import dns.update
 import pytest
 
+from dnscache.cache.policy import FALLBACK_TYPES
+from dnscache.store import keys
 from tests.support.tools import shared
 from tests.support.upstream import in_turn, says, silence
 from tests.support.world import Reply, query
@@ -32,7 +34,8 @@ def test_real_exchanges_pass_untouched(start):
         world.upstream.behaviour = replaying(answered)
         assert world.ask(asked).packet == answered, name
         assert world.upstream.asked[-1].packet[2:] == asked[2:], name
-    assert world.store == {}
+    kept = {question.type for key in world.store for question in keys.questions_at(key)}
+    assert kept <= set(FALLBACK_TYPES)
 
 
 def test_real_exchanges_are_answered_from_the_cache_with_the_same_records(start):

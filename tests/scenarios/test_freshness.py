@@ -114,6 +114,7 @@ def test_max_stale_ends_the_serving_of_an_old_answer(start):
     assert [world.ask("a.test").data for _ in range(3)] == [[IP]] * 3
     world.wait(1.5)
     assert world.ask("a.test").rcode == "SERVFAIL"
+    world.wait(1)
     world.upstream.behaviour = says(rcode="NXDOMAIN")
     assert world.ask("a.test").rcode == "NXDOMAIN"
 
@@ -151,7 +152,7 @@ def test_the_families_are_independent_and_stored_as_the_original_does(start):
 @pytest.mark.parametrize("rcode", ["NOERROR", "NXDOMAIN"])
 @pytest.mark.parametrize("authority", [(), (SOA,)])
 def test_a_negative_lasts_neg_ttl_whatever_min_ttl_says(start, rcode, authority):
-    world = start(in_turn(says(rcode=rcode, authority=authority), address(IP, after=1)), "--min-ttl", "999")
+    world = start(in_turn(says(rcode=rcode, authority=authority), address(IP, after=2)), "--min-ttl", "999")
     world.ask("a.test")
     world.wait(29)
     world.restart("--min-ttl", "999")
@@ -159,8 +160,8 @@ def test_a_negative_lasts_neg_ttl_whatever_min_ttl_says(start, rcode, authority)
     assert (reply.rcode, reply.ttl, len(world.upstream.asked)) == (rcode, 1 if authority else None, 1)
     world.wait(1)
     stale = world.ask("a.test", use_edns=0)
-    assert (stale.rcode, stale.waited, stale.errors) == (rcode, 0, [3])
-    world.wait(1.1)
+    assert (stale.rcode, stale.waited, stale.errors) == (rcode, 1.8 if rcode == "NXDOMAIN" else 0, [3])
+    world.wait(2.1)
     assert world.ask("a.test").data == [IP]
 
 

@@ -191,7 +191,9 @@ def test_a_negative_lasts_as_its_soa_says_and_replaces_the_records(start, rcode)
 @pytest.mark.parametrize("rcode", ["NOTIMP", "REFUSED"])
 def test_an_error_is_passed_on_and_not_kept(start, rcode):
     world = start(in_turn(*[says(rcode=rcode)] * (1 if rcode == "NOTIMP" else 3), mx("m.test")), *ALL)
-    assert [world.ask("a.test", "MX").rcode for _ in range(2)] == [rcode, "NOERROR"]
+    assert world.ask("a.test", "MX").rcode == rcode
+    world.wait(1)
+    assert world.ask("a.test", "MX").rcode == "NOERROR"
 
 
 def test_any_transfers_signed_queries_and_truncated_replies_are_never_cached(start):

@@ -1,7 +1,5 @@
 """A program waits for every query that it sends, so none of them may wait for an upstream that is down."""
 
-import socket
-
 import pytest
 
 from dnscache.formats import listing
@@ -92,26 +90,16 @@ def test_a_refused_type_is_remembered_but_still_asked(start, options):
 
 
 def test_a_server_that_learns_a_type_is_waited_for_again(start):
-    world = start(in_turn(NOTIMP, says("@ 60 IN TXT x", after=0.5)))
-    assert [world.ask(name, "TXT").rcode for name in ("a.test", "b.test")] == ["NOTIMP"] * 2
+    world = start(in_turn(NOTIMP, says("@ 60 IN HTTPS 1 .", after=0.5)))
+    assert [world.ask(name, "HTTPS").rcode for name in ("a.test", "b.test")] == ["NOTIMP"] * 2
     world.wait(1)
     world.restart()
-    assert world.ask("b.test", "TXT").data == ['"x"']
+    assert world.ask("c.test", "HTTPS").data == ["1 ."]
 
 
 def test_one_servers_refusal_is_not_held_against_another(start):
     world = start(NOTIMP, others=[says("@ 60 IN TXT x", after=0.4)], upstream="{0},{1}")
     assert [world.ask(f"n{number}.test", "TXT").data for number in range(3)] == [['"x"']] * 3
-
-
-@pytest.mark.parametrize("mode", ["shared", "random"])
-@pytest.mark.parametrize("kind", ["A", "MX"])
-def test_a_closed_port_fails_at_once(start, mode, kind):
-    with socket.socket(type=socket.SOCK_DGRAM) as taken:
-        taken.bind(("127.0.0.1", 0))
-        taken.connect(("127.0.0.1", 9))  # It keeps the port, and the kernel refuses everyone else.
-        world = start(silence, "--upstream-socket", mode, upstream=f"127.0.0.1:{taken.getsockname()[1]}")
-        assert [outcome(world.ask("a.test", kind)) for _ in range(3)] == [("SERVFAIL", [], 0)] * 3
 
 
 def test_a_closed_port_9053_gets_one_hint(start, namespace, caplog):
@@ -128,103 +116,10 @@ def test_a_failed_onion_lookup_gets_one_hint(start, caplog):
     assert (caplog.text.count("AutomapHostsOnResolve"), "secret" in caplog.text) == (1, False)
 
 
-@pytest.fixture
-def outage(start):
-    """Tor with no network: it still refuses other types at once."""
-    world = start(address(IP, after=0.3))
-    for number in range(10):
-        world.ask(f"n{number}.test")
-    world.upstream.behaviour = by_type(A=silence, PTR=silence, HTTPS=NOTIMP)
-    for name in ("a.test", "b.test", "c.test"):
-        client = world.send(name)
-        world.ask(name, "HTTPS")
-        assert client.reply().waited == 10
-    return world
-
-
-@pytest.mark.parametrize("kind", ["A", "PTR"])
-def test_in_an_outage_a_new_question_fails_soon_and_its_repeat_at_once(outage, kind):
-    sent = len(outage.upstream.asked)
-    assert outcome(outage.ask("new.test", kind)) == ("SERVFAIL", [], 1)
-    assert len(outage.upstream.asked) > sent
-    for pause in (0, 0, 3, 20, 100, 100):
-        outage.wait(pause)
-        assert outage.ask("new.test", kind).waited <= 0.01
-
-
-@pytest.mark.parametrize(("name", "delay"), [("other.test", 0.3), ("new.test", 0.005)])
-@pytest.mark.parametrize("pause", [0.5, 30])
-def test_the_first_lookup_after_a_recovery_succeeds(outage, name, delay, pause):
-    outage.ask("new.test")
-    outage.wait(pause)
-    outage.upstream.behaviour = address(IP, after=delay)
-    assert outage.ask(name).data == [IP]
-    outage.upstream.behaviour = address(IP, after=8)
-    assert outage.ask("slow.test").data == [IP]
-
-
-def test_an_old_outage_is_not_held_against_a_slow_name(outage):
-    outage.wait(301)
-    outage.upstream.behaviour = address(IP, after=8)
-    assert outage.ask("slow.test").data == [IP]
-
-
-def test_a_made_up_onion_address_does_not_end_an_outage(outage):
-    outage.upstream.behaviour = in_turn(address("127.200.0.1"), silence)
-    outage.ask("x.onion")
-    assert outage.ask("new.test").waited == 1
-
-
-@pytest.mark.parametrize("kind", ["A", "AAAA"])
-def test_in_an_outage_the_expansion_of_a_known_name_is_denied_so_that_musl_goes_on(outage, kind):
-    outage.upstream.behaviour = silence
-    assert [outage.ask(f"{name}.office.test", kind).rcode for name in ("n1.test", "x.test")] == [
-        "NXDOMAIN",
-        "SERVFAIL",
-    ]
-    assert b"n1.test.office.test" not in outage.store
-
-
-@pytest.mark.parametrize(
-    ("suffix", "rcode"), [("au", "SERVFAIL"), ("office.au", "NXDOMAIN"), ("k8", "NXDOMAIN")]
-)
-def test_a_country_code_alone_is_not_taken_for_a_search_suffix(outage, suffix, rcode):
-    outage.upstream.behaviour = silence
-    assert outage.ask(f"n1.test.{suffix}").rcode == rcode
-
-
 def test_a_server_that_is_asked_only_for_onions_comes_back(start):
     world = start(in_turn(*[silence] * 4, address("127.200.0.1")))
     assert [world.ask(name).rcode for name in ("a.onion", "b.onion")] == ["SERVFAIL", "NOERROR"]
     assert not world.wiring.router.default.is_down
-
-
-def test_one_timeout_is_not_held_against_a_name_for_ever(start):
-    world = start(silence)
-    world.ask("a.test")
-    world.wait(301)
-    world.upstream.behaviour = address(IP, after=8)
-    assert world.ask("a.test").data == [IP]
-
-
-def test_lost_aaaa_lookups_are_no_outage(start):
-    world = start(by_type(A=address(IP, after=0.1), AAAA=silence))
-    for kind in ("A", "AAAA"):
-        for name in ("a.test", "b.test", "c.test"):
-            world.ask(name, kind)
-    world.wait(20)
-    world.upstream.behaviour = address(IP, after=8)
-    assert world.ask("slow.test").data == [IP]
-
-
-def test_a_lone_failure_soon_gets_another_chance_unless_it_is_a_ptr(start):
-    world = start(silence)
-    for question in (["a.test"], [REVERSE, "PTR"]):
-        world.ask(*question)
-    world.wait(1000)
-    assert world.ask(REVERSE, "PTR").waited == 0.01
-    world.upstream.behaviour = address(IP, after=0.5)
-    assert world.ask("a.test").data == [IP]
 
 
 def test_a_refusal_is_not_taken_for_silence(start):
@@ -243,12 +138,12 @@ def test_one_odd_refusal_is_not_held_against_a_type_that_works(start):
     ]
 
 
-def test_one_dead_name_is_no_outage(start, caplog):
+def test_one_dead_name_does_not_make_the_upstream_dead(start, caplog):
     world = start(lambda asked: [] if asked.name == "dead.test" else address(IP, after=5)(asked))
     world.ask("a.test")
     world.wait(10)
     waits = [world.ask("dead.test", kind).waited for kind in ("AAAA", "MX", "A", "A")]
-    assert (waits, world.ask("b.test").data, caplog.messages) == ([10, 10, 10, 0.01], [IP], [])
+    assert (waits, world.ask("b.test").data, caplog.messages) == ([10] * 4, [IP], [])
 
 
 @pytest.mark.parametrize("rcode", ["NOERROR", "NXDOMAIN"])

@@ -180,10 +180,12 @@ def test_an_alias_stays_off_the_disk_unless_it_is_wanted_and_allowed(start, opti
     assert b"\1b\4test" not in world.store[b"a.test"]
 
 
-def test_a_cd_miss_goes_upstream_with_cd_and_is_not_learned(start):
+def test_a_cd_miss_goes_upstream_with_cd_and_an_ordinary_lookup_fills_the_cache(start):
     world = start(lambda asked: address(OTHER_IP if asked.message.flags & dns.flags.CD else IP)(asked))
-    assert (world.ask("a.test", flags="RD CD").data, world.store) == ([OTHER_IP], {})
-    assert [world.ask("a.test", flags=flags).data for flags in ("RD", "RD CD")] == [[IP], [IP]]
+    assert world.ask("a.test", flags="RD CD").data == [OTHER_IP]
+    world.upstream.behaviour = silence
+    world.restart()
+    assert [world.ask("a.test", flags=flags).data for flags in ("RD CD", "RD")] == [[IP], [IP]]
 
 
 def test_the_upstreams_ad_reaches_those_who_set_it_while_the_answer_is_fresh(start):

@@ -19,7 +19,7 @@ def test_a_new_name_is_delayed_only_while_the_disk_is_behind(start, caplog, over
     assert caplog.text.count("not keeping up") == 1
 
 
-def test_the_delay_does_not_use_up_the_short_wait_after_a_failure(start):
+def test_a_name_that_has_just_failed_is_still_answered(start):
     world = start(silence)
     assert world.ask("a.test").rcode == "SERVFAIL"
     world.upstream.behaviour, world.is_disk_behind = address(IP), True

@@ -1,6 +1,8 @@
 """The daemon's own parts and real loopback sockets, on a clock that jumps whenever nothing is left to do."""
 
 import asyncio
+import copy
+import ctypes
 import os
 import selectors
 import socket
@@ -117,6 +119,13 @@ class Client:
         return Reply(packet, self._world.loop.time() - self._asked_at)
 
 
+def _disconnect(own):
+    """Python cannot connect to AF_UNSPEC. It would free a port that the kernel chose, so bind again."""
+    address = own.getsockname()
+    assert ctypes.CDLL(None).connect(own.fileno(), bytes(16), 16) == 0
+    own.bind(address)
+
+
 class World:
     """In the options, {0}, {1} and so on stand for the upstreams. The first option may list them."""
 
@@ -162,6 +171,20 @@ class World:
             each.close()
         stop_loop(self.loop)
         assert not self.faults
+
+    def start_another(self, upstream, *options):
+        """A second daemon on the same clock. Returns its address."""
+        other = copy.copy(self)
+        other.store, other._closers, other._upstream_text = DictStore(), [], upstream
+        other.restart(*options)
+        self._closers += other._closers
+        return other.address
+
+    def close_port(self):
+        """The kernel refuses everyone, until the function that this returns is called."""
+        own = self.upstream._udp
+        own.connect(("127.0.0.1", 9))
+        return lambda: _disconnect(own)
 
     def serve_udp(self, own, channels):
         handle, hit_loop, ready = self.dispatcher.handle, self.wiring.hit_loop, self.cache.ready
