@@ -7,6 +7,7 @@ from itertools import takewhile
 from typing import Any, NoReturn
 
 from dnscache.text.passwords import safe_line
+from dnscache.text.spelling import nearest_word
 
 
 class Parser(argparse.ArgumentParser):
@@ -75,12 +76,10 @@ class Parser(argparse.ArgumentParser):
 
 def did_you_mean(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """The end of a message that suggests the known word nearest to `word`, or "" if none is near."""
-    import difflib
-
     word = word.lower()
     completions = [other for other in known if len(word) > 3 and other.startswith(word)]
-    nearest = completions or difflib.get_close_matches(word, list(known), 1, cutoff)
-    return f": did you mean {min(nearest, key=len)}?" if nearest else ""
+    nearest = min(completions, key=len) if completions else nearest_word(word, known, cutoff)
+    return f": did you mean {nearest}?" if nearest else ""
 
 
 def checked(parse: Callable[[str], object]) -> Callable[[str], object]:

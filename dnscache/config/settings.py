@@ -8,6 +8,7 @@ from typing import Any
 from dnscache.cache.policy import Policy
 from dnscache.config import values
 from dnscache.hits.ready import DEFAULT_MEMORY
+from dnscache.local.zone_file import ZoneFile
 from dnscache.net.endpoint import Address, Endpoint, parse_address
 from dnscache.net.networks import Network
 from dnscache.net.proxy import Proxy, parse_proxy
@@ -169,7 +170,7 @@ class Settings:
     hosts: tuple[str, ...] = _repeated(
         LOCAL, "FILE", values.path,
         "answer from this hosts file or block list; SIGHUP reloads it")
-    zone: tuple[str, ...] = _repeated(
+    zone: tuple[ZoneFile, ...] = _repeated(
         LOCAL, "[ORIGIN=]FILE", values.zone,
         "answer from this zone file; SIGHUP reloads it")
 

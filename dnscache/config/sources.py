@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import shlex
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dnscache.config import values
@@ -14,6 +14,7 @@ from dnscache.errors import UserError, printable, quoted, shortened
 from dnscache.text import units
 from dnscache.text.files import NOT_TEXT, UNDECODED, read_text
 from dnscache.text.passwords import without_password
+from dnscache.text.spelling import nearest_word
 
 log = logging.getLogger("dnscache")
 
@@ -81,7 +82,7 @@ def from_environment(environment: Mapping[str, str]) -> dict[str, Any]:
             found[variables[variable]] = _parse(option, texts, variable)
         elif variable.startswith(PREFIX) and variable not in (*variables, CONFIG_VARIABLE):
             # No error: Kubernetes makes variables such as DNSCACHE_PORT for a service of this name.
-            nearest = _nearest(variable.removeprefix(PREFIX).lower(), OPTIONS, cutoff=0.8)
+            nearest = nearest_word(variable.removeprefix(PREFIX).lower(), OPTIONS, cutoff=0.8)
             if nearest:
                 log.warning("%s is ignored: did you mean %s?", printable(variable), PREFIX + nearest.upper())
     return found
@@ -93,7 +94,7 @@ def from_file(path: str) -> dict[str, Any]:
     for key, value in _read_toml(path).items():
         name = key.strip().lower().replace("-", "_")
         if name not in OPTIONS:
-            nearest = _nearest(name, OPTIONS, cutoff=0.5)
+            nearest = nearest_word(name, OPTIONS, cutoff=0.5)
             advice = f"did you mean {key_of(nearest)!r}?" if nearest else "the keys are named as the flags"
             raise UserError(f"{path}: unknown key {without_password(quoted(key), key)}: {advice}")
         if name in found:
@@ -213,9 +214,3 @@ def _as_texts(name: str, value: object, source: str) -> list[str]:
     else:
         expected = "a string in quotes"
     raise UserError(f"{source}: wrong type: write {expected}")
-
-
-def _nearest(word: str, known: Collection[str], cutoff: float) -> str | None:
-    import difflib
-
-    return next(iter(difflib.get_close_matches(word, known, 1, cutoff)), None)

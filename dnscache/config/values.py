@@ -8,6 +8,7 @@ from ipaddress import IPv4Network, IPv6Network, ip_network
 
 from dnscache.cache.policy import MAX_TTL, can_cache
 from dnscache.errors import quoted
+from dnscache.local.zone_file import ZoneFile, parse_zone_file
 from dnscache.net.endpoint import Address, Endpoint, parse_address, parse_endpoints
 from dnscache.net.networks import Network
 from dnscache.text import units
@@ -86,16 +87,9 @@ def path(text: str, folder: str = "") -> str:
     return text if text == "-" else os.path.join(folder, os.path.expanduser(text))
 
 
-def zone(text: str, folder: str = "") -> str:
-    """Read FILE or ORIGIN=FILE. An existing file with = in its name is taken as FILE."""
-    origin, separator, file = text.partition("=")
-    if not separator or os.path.exists(path(text, folder)):
-        return path(text, folder)
-    try:
-        names.from_typed(origin)
-    except ValueError as error:
-        raise ValueError(f"there is no such file, and as ORIGIN=FILE, {error}") from None
-    return f"{origin.strip()}={path(file, folder)}"
+def zone(text: str, folder: str = "") -> ZoneFile:
+    """Read FILE or ORIGIN=FILE."""
+    return parse_zone_file(text, lambda file: path(file, folder))
 
 
 def pattern(text: str) -> str:

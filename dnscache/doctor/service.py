@@ -71,7 +71,7 @@ CHECKS: Checks[Installed] = Checks()
 @CHECKS.add("files", "the daemon can read its files")
 def _files_are_readable(installed: Installed) -> Findings:
     settings = installed.settings
-    files = [*settings.hosts, *map(_file_of_zone, settings.zone)]
+    files = [*settings.hosts, *(zone.path for zone in settings.zone)]
     if installed.config and (account := _service_account(installed.config)):
         harm = "so it cannot start"
         at_start = (installed.config, settings.ca_file, settings.trust_anchor, settings.tor_password_file)
@@ -86,10 +86,6 @@ def _files_are_readable(installed: Installed) -> Findings:
             if file == settings.tor_password_file:
                 cure = "hand it over with LoadCredential= in 'systemctl edit dnscache'"
             yield problem(f"{account.name} cannot read {file} ({obstacle}), {harm}", cure)
-
-
-def _file_of_zone(zone: str) -> str:
-    return zone if os.path.exists(zone) else zone.split("=", 1)[-1]
 
 
 def _service_account(config: str) -> Account | None:

@@ -11,7 +11,7 @@ from dnscache.text.units import DEFAULT_TTL
 from dnscache.wire import codes
 from dnscache.wire.codes import ANY, CNAME, DNAME, IN, NOERROR, NSEC, NXDOMAIN, RRSIG, SERVFAIL, SOA
 from dnscache.wire.message import Question, Record
-from dnscache.wire.names import MAX_NAME_SIZE, WILDCARD, longest_suffix, suffixes, to_text
+from dnscache.wire.names import MAX_NAME_SIZE, ROOT, WILDCARD, longest_suffix, parent, suffixes, to_text
 
 _RECORD_OVERHEAD = 12
 _MAX_NODE_SIZE = codes.MAX_MESSAGE_SIZE - 1024  # Leaves room for the header, the question and EDNS.
@@ -143,7 +143,7 @@ class _Tree:
         self._covering: set[bytes] = set()  # Everything below these names is local.
         for name, node in nodes.items():
             if name.startswith(WILDCARD):
-                self._covering.add(_parent(name))
+                self._covering.add(parent(name))
             for kind, ttl, data, _ in node:
                 if kind == SOA:
                     minimum = int.from_bytes(data[-4:])
@@ -212,7 +212,7 @@ class _Tree:
 
     def _encloser(self, missing: bytes) -> bytes | None:
         """The ancestor whose wildcard or DNAME, if it has one, answers for a name that has no node."""
-        nearest = longest_suffix(_parent(missing), self._covering)
+        nearest = None if missing == ROOT else longest_suffix(parent(missing), self._covering)
         if nearest is None or longest_suffix(nearest, self._negative_soas) is None:
             # Outside a zone, a name that hid the wildcard would send its subtree to the upstream.
             return nearest
@@ -227,16 +227,12 @@ class _Tree:
         return (self._negative_soas[apex],) if apex else ()
 
     def _add_empty_non_terminals(self) -> None:
-        for parent in {_parent(name) for name in self._nodes}:
-            if longest_suffix(parent, self._negative_soas):
-                for ancestor in suffixes(parent):
+        for above in {parent(name) for name in self._nodes}:
+            if longest_suffix(above, self._negative_soas):
+                for ancestor in suffixes(above):
                     if ancestor in self._nodes:
                         break
                     self._nodes[ancestor] = ()
-
-
-def _parent(name: bytes) -> bytes:
-    return name[name[0] + 1 :]
 
 
 def _redirect(name: bytes, kind: int, dname: Record) -> LocalAnswer:

@@ -1,13 +1,13 @@
 """Load the files of --hosts and --zone, and refuse a zone that would not do what its author meant."""
 
 import logging
-import os
 from collections.abc import Sequence
 
 from dnscache.errors import UserError, printable
 from dnscache.local.data import LocalData, LocalDataBuilder
 from dnscache.local.hosts import read_hosts
 from dnscache.local.rpz_signs import PolicyZoneSigns
+from dnscache.local.zone_file import ZoneFile, parse_zone_file
 from dnscache.wire import names
 from dnscache.wire.codes import NS, SOA, type_name
 from dnscache.wire.message import Record
@@ -19,8 +19,8 @@ _EVERY_NAME = WILDCARD + names.ROOT
 _GIVE_ORIGIN = "name the zone in a line such as '$ORIGIN example.org.', or with --zone ORIGIN=FILE"
 
 
-def load_local_data(hosts: Sequence[str], zones: Sequence[str]) -> LocalData:
-    """Read all the files. A zone is FILE or ORIGIN=FILE. Raises UserError, as `FILE:LINE: cause`.
+def load_local_data(hosts: Sequence[str], zones: Sequence[ZoneFile | str]) -> LocalData:
+    """Read all the files. A zone may still be text: ORIGIN=FILE. Raises UserError, as `FILE:LINE: cause`.
 
     It touches no shared state, so it can run in a thread.
     """
@@ -28,7 +28,7 @@ def load_local_data(hosts: Sequence[str], zones: Sequence[str]) -> LocalData:
     try:
         # Zones come first, so that a PTR record written there wins over one made from a hosts line.
         for zone in zones:
-            _add_zone(*_split_origin(zone), builder)
+            _add_zone(*(_parsed(zone) if isinstance(zone, str) else zone), builder)
         for path in hosts:
             read_hosts(path, builder)
         return builder.build()
@@ -37,17 +37,14 @@ def load_local_data(hosts: Sequence[str], zones: Sequence[str]) -> LocalData:
     raise UserError("there is not enough memory for the hosts and zone files")
 
 
-def _split_origin(text: str) -> tuple[bytes | None, str]:
-    origin, separator, path = text.partition("=")
-    if not separator or os.path.exists(text):
-        return None, text
+def _parsed(text: str) -> ZoneFile:
     try:
-        return names.from_typed(origin), path
+        return parse_zone_file(text)
     except ValueError as error:
-        raise UserError(f"cannot read {text}: there is no such file, and as an origin {error}") from None
+        raise UserError(f"cannot read {text}: {error}") from None
 
 
-def _add_zone(origin: bytes | None, path: str, builder: LocalDataBuilder) -> None:
+def _add_zone(path: str, origin: bytes | None, builder: LocalDataBuilder) -> None:
     from dnscache.formats.zone import read_zone  # Only zones are worth the import of dnspython.
 
     builder.path = path

@@ -45,6 +45,11 @@ def is_name(data: bytes) -> bool:
         return False
 
 
+def parent(name: bytes) -> bytes:
+    """The name without its first label. The root is its own parent."""
+    return name[name[0] + 1 :] or ROOT
+
+
 def suffixes(name: bytes) -> Iterator[bytes]:
     """The name itself, then each ancestor up to the root."""
     start = 0

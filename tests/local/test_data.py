@@ -152,3 +152,8 @@ def test_a_cname_may_be_signed():
 def test_conflicts(records, cause):
     with pytest.raises(ValueError, match=cause):
         build(*(f"a. 1 IN {record}" for record in records))
+
+
+def test_a_wildcard_at_the_root_does_not_answer_for_the_root():
+    local = build("*. 60 IN A 192.0.2.1")
+    assert local.answer(question("test A")).answers and local.answer(question(". A")) is None

@@ -13,7 +13,7 @@ from dnscache.dnssec.keys import key_tag
 from dnscache.dnssec.validation.authority import Authority
 from dnscache.dnssec.validation.checker import Checker, Zone
 from dnscache.dnssec.validation.proof import UNSIGNED_ZONE, Absence
-from dnscache.dnssec.validation.rrsets import Data, RRset, decode, group, parent
+from dnscache.dnssec.validation.rrsets import Data, RRset, decode, group
 from dnscache.dnssec.validation.verdict import (
     DNSKEY_MISSING,
     DNSSEC_BOGUS,
@@ -26,7 +26,7 @@ from dnscache.dnssec.validation.verdict import (
 from dnscache.formats.records import to_name
 from dnscache.wire import codes
 from dnscache.wire.message import Message
-from dnscache.wire.names import is_under, suffixes
+from dnscache.wire.names import is_under, parent, suffixes
 
 Link = Zone | Insecure | None  # A signed zone starts at the name, an unsigned one does, or none does.
 

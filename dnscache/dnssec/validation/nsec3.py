@@ -10,11 +10,10 @@ from dns.rdtypes.ANY.NSEC3 import NSEC3
 from dnscache.dnssec import crypto
 from dnscache.dnssec.validation.checker import Budget
 from dnscache.dnssec.validation.proof import Absence, Types, unproven
-from dnscache.dnssec.validation.rrsets import parent
 from dnscache.dnssec.validation.verdict import Insecure
 from dnscache.formats.records import to_name
 from dnscache.wire.codes import DS
-from dnscache.wire.names import WILDCARD, labels, suffixes
+from dnscache.wire.names import WILDCARD, labels, parent, suffixes
 
 MAX_ITERATIONS = 150  # RFC 9276 leaves the limit to the validator. This one is Unbound's.
 _SHA1 = 1

@@ -15,7 +15,7 @@ from dns.rdtypes.ANY.RRSIG import RRSIG
 from dnscache.formats.records import to_rdata
 from dnscache.wire import codes
 from dnscache.wire.message import Record
-from dnscache.wire.names import ROOT
+from dnscache.wire.names import parent
 from dnscache.wire.scan import NAME_LAYOUTS, read_name
 
 MAX_SIGNATURES = 16  # Of one RRset. The rest are not read.
@@ -95,11 +95,6 @@ def decode(record: Record, expected: type[Data]) -> Data | None:
     except dns.exception.DNSException:
         return None
     return data if isinstance(data, expected) else None
-
-
-def parent(name: bytes) -> bytes:
-    """The name without its first label. The root is its own parent."""
-    return name[name[0] + 1 :] or ROOT
 
 
 def name_in_own_zone(name: bytes, kind: int) -> bytes:
