@@ -131,6 +131,9 @@ class Settings:
     deny_names: tuple[bytes, ...] = _repeated(
         CLIENTS, "SUFFIX", values.suffixes,
         "answer NXDOMAIN for these names and all below them, without asking anyone")
+    deny_unqualified: bool = _switch(
+        CLIENTS,
+        "answer NXDOMAIN for the addresses of names with one label, like printer")
     deny_types: tuple[int, ...] = _repeated(
         CLIENTS, "TYPES", parse_type,
         "give an empty answer for these types, without asking anyone: a list like AAAA,HTTPS", is_list=True)

@@ -15,7 +15,7 @@ _MAX_EXPECTED = 16
 
 
 class LocalAnswers:
-    """Local data comes first, then denied names, then names that a standard reserves, then denied types."""
+    """Local data comes first, then denied names, then reserved and unqualified ones, then denied types."""
 
     def __init__(
         self,
@@ -23,11 +23,13 @@ class LocalAnswers:
         denied_names: Collection[bytes],
         denied_types: Collection[int],
         routed: Collection[bytes],
+        denies_unqualified: bool = False,
     ) -> None:
         self._data = data
         self._denied_names = frozenset(denied_names)
         self._denied_types = frozenset(denied_types)
         self._routed = frozenset(routed)
+        self._denies_unqualified = denies_unqualified
         self._expected: dict[bytes, bool] = {}  # The test names of `dnscache doctor`, and whether each came.
 
     def reload(self, data: LocalData) -> None:
@@ -54,8 +56,10 @@ class LocalAnswers:
         if denied and len(denied) > len(self._route_of(name)):  # The more exact rule wins.
             return LocalAnswer(NXDOMAIN)
         reserved = names.longest_suffix(name, _RESERVED) if name.endswith(_RESERVED) else None
-        if reserved and len(self._route_of(name)) <= len(names.ROOT):  # A route wins, except that for `.`.
-            return _reserved_answer(question, reserved)
+        is_unqualified = self._denies_unqualified and len(name) == name[0] + 2 and question.type in (A, AAAA)
+        # A route wins, except that for `.`.
+        if (reserved or is_unqualified) and len(self._route_of(name)) <= len(names.ROOT):
+            return _reserved_answer(question, reserved) if reserved else LocalAnswer(NXDOMAIN)
         return LocalAnswer(NOERROR) if question.type in self._denied_types else None
 
     def _route_of(self, name: bytes) -> bytes:

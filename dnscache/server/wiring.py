@@ -94,7 +94,9 @@ class Wiring:
         """The resolver over this cache."""
         settings = self._settings
         data, self._local = self._local, None  # A reload must be able to free it.
-        local = LocalAnswers(data, settings.deny_names, settings.deny_types, self.router.routes)
+        local = LocalAnswers(
+            data, settings.deny_names, settings.deny_types, self.router.routes, settings.deny_unqualified
+        )
         return build_dispatcher(
             cache,
             self.router,

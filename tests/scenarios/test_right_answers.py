@@ -241,3 +241,28 @@ def test_a_flush_does_not_cut_an_alias_short(start):
     client = world.send("a.test")
     world.dispatcher.forget(lambda name: True)
     assert (client.reply().data, world.store) == ([IP], {})
+
+
+@pytest.mark.parametrize(
+    ("question", "rcode", "is_sent"),
+    [
+        (["printer"], "NXDOMAIN", False),
+        (["PRINTER", "AAAA", "ANY"], "NXDOMAIN", False),
+        (["localhost"], "NOERROR", False),
+        (["nas"], "NOERROR", False),
+        (["router"], "NOERROR", True),
+        (["printer.test"], "NOERROR", True),
+        (["com", "DS"], "NOERROR", True),
+    ],
+)
+def test_deny_unqualified(start, tmp_path, question, rcode, is_sent):
+    (tmp_path / "hosts").write_text("10.0.0.1 nas\n")
+    options = ("--hosts", str(tmp_path / "hosts"), "--route", "router={0}", "--route", ".={0}")
+    world = start(address(IP), "--deny-unqualified", *options)
+    assert (world.ask(*question).rcode, bool(world.upstream.asked)) == (rcode, is_sent)
+
+
+def test_an_onion_name_goes_to_loopback_and_not_to_a_quicker_router(start):
+    world = start(address(IP), others=[address("127.200.0.1", after=3)], upstream="{0},{1}")
+    world.wiring.router.default.servers[0].is_loopback = False
+    assert (world.ask("secret.onion").data, world.upstream.asked) == (["127.200.0.1"], [])
