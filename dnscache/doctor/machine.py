@@ -30,6 +30,7 @@ class ResolvConf:
     search: list[str] = field(default_factory=list)
     search_source: str = RESOLV_CONF
     timeout: int = 5
+    holds_back_bare_names: bool = False  # Only glibc knows the option for this.
 
 
 @dataclass
@@ -53,20 +54,24 @@ class Resolved:
 
 def read_resolv_conf(path: str = RESOLV_CONF) -> ResolvConf:
     """Read the file as resolv.conf(5) describes it, with the defaults for what it leaves out."""
-    found, search = ResolvConf(), None
+    found, search, options = ResolvConf(), None, []
     for line in read_lines(path):
         keyword, *words = line.lower().split()
         if keyword == "nameserver" and words and (ip := as_ip(re.split("[#;]", words[0])[0])):
             found.servers.append((str(ip), 53))
         elif keyword in ("search", "domain") and words:
             search = re.split("[#;]", " ".join(words))[0].split()[: 1 if keyword == "domain" else None]
-        elif keyword == "options" and (timeouts := re.findall(r"\btimeout:([0-9]{1,9})", line.lower())):
-            found.timeout = int(timeouts[-1])
+        elif keyword == "options":
+            options += words
     if "LOCALDOMAIN" in os.environ:
         search, found.search_source = os.environ["LOCALDOMAIN"].split(), "the variable LOCALDOMAIN"
     elif search is None:
         search, found.search_source = [socket.gethostname().partition(".")[2]], "this machine's host name"
     found.search = [suffix.strip(".") for suffix in search if suffix.strip(".")]
+    for seconds in re.findall(r"\btimeout:([0-9]{1,9})", " ".join(options)):
+        found.timeout = int(seconds)
+    # The option has no effect without a suffix to try, or with the root among the suffixes.
+    found.holds_back_bare_names = "no-tld-query" in options and bool(found.search) and "." not in search
     found.servers = found.servers or [("127.0.0.1", 53)]
     return found
 

@@ -12,6 +12,7 @@ from dnscache.doctor.machine import RESOLV_CONF
 
 _GET_FLAGS = 0x80006601 | array.array("l").itemsize << 16  # FS_IOC_GETFLAGS, as lsattr uses it.
 _IMMUTABLE = 0x10
+_OUR_MANAGER_FILE = "/etc/NetworkManager/conf.d/dnscache.conf"
 
 
 def find_rewriters(running: Collection[str]) -> Iterator[tuple[str, str]]:
@@ -27,7 +28,7 @@ def find_rewriters(running: Collection[str]) -> Iterator[tuple[str, str]]:
         owner = "resolvconf" if "/resolvconf/" in target else "systemd-resolved"
         yield owner, f"replace the link {RESOLV_CONF} with a plain file"
     if is_used("NetworkManager", "NetworkManager") and _network_manager_writes(target):
-        yield "NetworkManager", "put dns=none under [main] in /etc/NetworkManager/conf.d/dnscache.conf"
+        yield "NetworkManager", f"put dns=none and systemd-resolved=false under [main] in {_OUR_MANAGER_FILE}"
     if ("dhclient" in running or _ifupdown_starts_dhclient()) and not _dhclient_is_hooked():
         yield "dhclient", "put 'make_resolv_conf() { :; }' in /etc/dhcp/dhclient-enter-hooks.d/zz-dnscache"
     if is_used("dhcpcd", "dhcpcd") and not _has_line(r"nohook\s.*\bresolv\.conf", "/etc/dhcpcd.conf"):

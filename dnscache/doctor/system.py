@@ -18,9 +18,9 @@ from dnscache.wire import codes, names
 _PATIENCE = 3.0
 _TIMEOUT_FOR_TOR = 10  # Tor tries another circuit after this many seconds.
 _RESOLVED_CONF = "/etc/systemd/resolved.conf.d/dnscache.conf"
-_DROP_LINK_DNS = (
-    "set UseDNS=no and UseDomains=no for it in systemd-networkd, or dns=none and systemd-resolved=false "
-    "under [main] in NetworkManager"
+# Settings for each link would cure it too, but only until the next new link.
+_STOP_RESOLVED = (
+    f"run 'systemctl mask --now systemd-resolved', and replace {RESOLV_CONF} with a file that names dnscache"
 )
 
 AskDaemon = Callable[..., Any]  # Takes the name and the arguments of a method of the daemon's `Checkup`.
@@ -105,9 +105,9 @@ def _a_lookup_arrives(system: System) -> Findings:
             f"{cause}: the C library asks no DNS", "add dns to the hosts line of /etc/nsswitch.conf"
         )
     elif system.uses_resolved:
-        cure = f"set DNS={address} and Domains=~. in {_RESOLVED_CONF}, and restart systemd-resolved"
+        cure = _STOP_RESOLVED
         if system.resolved and any(map(system.is_daemon, system.resolved.main.servers)):
-            cure = "bring up a network link, without which systemd-resolved asks nobody, and read its log"
+            cure = f"it asks nobody while no network link is up, so {cure}"
         yield problem(f"{cause}: systemd-resolved did not pass it on", cure)
     elif system.is_daemon(first):
         cure = "check the firewall's rules for port 53, and that the setting 'allow' admits this machine"
@@ -154,7 +154,7 @@ def _resolved_asks_nobody_else(system: System) -> Findings:
     if (resolved := system.resolved) is None:
         yield problem(
             "programs use systemd-resolved, but it did not say which servers it asks",
-            "start it and D-Bus, so that 'resolvectl status' works",
+            f"{_STOP_RESOLVED}; or start it and D-Bus, so that 'resolvectl status' works",
         )
         return
     found = [*_judge_main_servers(system, resolved), *_judge_links(system, resolved)]
@@ -165,13 +165,13 @@ def _judge_main_servers(system: System, resolved: Resolved) -> Findings:
     if others := [format_address(each) for each in resolved.main.servers if not system.is_daemon(each)]:
         yield problem(
             f"systemd-resolved asks {listed(others)}",
-            f"put an empty DNS= and then DNS={system.address} in {_RESOLVED_CONF}, and restart it",
+            f"{_STOP_RESOLVED}; or put only {system.address} in its DNS= lines",
         )
     fallbacks = [format_address(each) for each in resolved.fallbacks if not system.is_daemon(each)]
     if fallbacks and not resolved.main.servers:  # With a server of its own, it never falls back.
         yield problem(
             f"systemd-resolved falls back on {listed(fallbacks)}",
-            f"put DNS={system.address} and an empty FallbackDNS= in {_RESOLVED_CONF}, and restart it",
+            f"{_STOP_RESOLVED}; or set DNS={system.address} in {_RESOLVED_CONF}",
         )
 
 
@@ -182,19 +182,19 @@ def _judge_links(system: System, resolved: Resolved) -> Findings:
         ):
             continue
         if "." in link.routed or "." not in resolved.main.routed:
-            yield problem(f"systemd-resolved sends names to {others} on {name}", _DROP_LINK_DNS)
+            yield problem(f"systemd-resolved sends names to {others} on {name}", _STOP_RESOLVED)
         elif link.search:
             yield problem(
                 f"systemd-resolved sends every name that fails to {others} on {name}, "
                 f"with the search suffix {listed(link.search)} after it",
-                _DROP_LINK_DNS,
+                _STOP_RESOLVED,
             )
         elif link.routed:
             yield note(f"systemd-resolved sends names under {listed(link.routed)} to {others} on {name}")
         else:
             yield problem(
                 f"systemd-resolved has {others} on {name}, and will ask it once DHCP supplies a domain",
-                _DROP_LINK_DNS,
+                _STOP_RESOLVED,
             )
 
 
@@ -214,7 +214,7 @@ def _no_search_suffix_leaves(system: System) -> Findings:
         if servers := _link_servers(system, suffix) or system.where_to(f"a.example.{suffix}"):
             cure = f"make 'search .' the only search or domain line of {RESOLV_CONF}"
             if source == "systemd-resolved":
-                cure = f"remove it from Domains= in resolved.conf; for a link, {_DROP_LINK_DNS}"
+                cure = _STOP_RESOLVED
             elif source.endswith("LOCALDOMAIN"):
                 cure = "unset the variable"
             text = f"a name that fails is sent to {listed(servers)} with the suffix {suffix}, from {source}"
@@ -240,10 +240,12 @@ def _no_bare_name_leaves(system: System) -> Findings:
     # systemd-resolved keeps a name with one label away from DNS servers.
     is_direct = any(server not in RESOLVED_STUBS for server in system.resolv_conf.servers)
     if is_direct and system.plan.uses_tor and system.where_to(f"host-{os.urandom(4).hex()}"):
-        yield problem(
-            "a bare host name, such as 'printer', would go to a Tor exit",
-            "set deny-unqualified = true, and restart dnscache",
-        )
+        text = "a bare host name, such as 'printer', would go to a Tor exit"
+        cure = "set deny-unqualified = true, and restart dnscache"
+        if system.resolv_conf.holds_back_bare_names:
+            yield note(f"{text} from a program that does not use glibc", cure)
+        else:
+            yield problem(text, cure)
 
 
 def _leak(system: System, text: str, cure: str) -> Finding:

@@ -72,6 +72,12 @@ def test_resolv_conf(text, servers, search, timeout, tmp_path, monkeypatch):
     assert ([host for host, _ in found.servers], found.search, found.timeout) == (servers, search, timeout)
 
 
+@pytest.mark.parametrize(("search", "expected"), [("invalid", True), (".", False), ("invalid .", False)])
+def test_no_tld_query_needs_a_suffix(search, expected, tmp_path):
+    (tmp_path / "resolv.conf").write_text(f"search {search}\noptions no-tld-query\n")
+    assert machine.read_resolv_conf(str(tmp_path / "resolv.conf")).holds_back_bare_names == expected
+
+
 def test_a_pipe_in_place_of_a_file_does_not_hang(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     assert machine.read_name_services(str(tmp_path / "pipe")) == ["dns"]
