@@ -36,11 +36,8 @@ def extract(question: Question, reply: Message, now: float) -> Entry | None:
     rcode = reply.rcode
     if reply.flags & TC or rcode not in (NOERROR, NXDOMAIN):
         return None
-    if rcode == NOERROR and len(reply.answers) == 1 and _is_address_for(question, only := reply.answers[0]):
-        # This is the commonest reply, and Tor's only one. It has no chain to follow.
-        return Entry(
-            now, only.ttl, (Record(*question, only.ttl, only.data),), upstream_ad=bool(reply.flags & AD)
-        )
+    if keys.is_address(question) and (plain := _plain(question, reply, rcode, now)) is not None:
+        return plain
     rrsets = group(reply.answers)
     followed = follow(question, rrsets)
     if followed is None:
@@ -124,8 +121,32 @@ def delegation(question: Question, reply: Message) -> RRsets:
     }
 
 
-def _is_address_for(question: Question, record: Record) -> bool:
-    return record[:3] == question and record.cls == IN and len(record.data) == ADDRESS_SIZES.get(record.type)
+def _plain(question: Question, reply: Message, rcode: int, now: float) -> Entry | None:
+    """The commonest replies, which have no chain to follow: the name's own addresses, or a simple denial."""
+    name, kind, _ = question
+    answers, authority = reply.answers, reply.authority
+    if answers:
+        size, shortest, seen = ADDRESS_SIZES[kind], answers[0].ttl, set()
+        for owner, own_kind, cls, ttl, data in answers:
+            if owner != name or own_kind != kind or cls != IN or len(data) != size or data in seen:
+                return None
+            seen.add(data)
+            if ttl < shortest:
+                shortest = ttl
+        if rcode == NXDOMAIN:
+            return None
+        entry = Entry(now, shortest, tuple(answers))
+    elif not authority:
+        entry = Entry(now, 0, (), (), True, rcode == NXDOMAIN)
+    elif len(authority) == 1 and _is_soa(soa := authority[0], IN):
+        ttl = _negative_ttl(soa)
+        entry = Entry(
+            now, ttl, (), [Record(soa.name.lower(), SOA, IN, ttl, soa.data)], True, rcode == NXDOMAIN
+        )
+    else:
+        return None
+    entry.upstream_ad = reply.flags & AD != 0
+    return entry
 
 
 def _is_referral(reply: Message, chain: list[Question]) -> bool:

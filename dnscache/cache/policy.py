@@ -1,6 +1,7 @@
 """What may be kept, and for how long it is fresh."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -91,6 +92,17 @@ class Policy:
         if address_asked and address_asked in self._no_cache_networks:
             return False
         return all(self.may_store_name(name) for name in names_in(entry.answers))
+
+    def leaves_alone(self, name: bytes, stored: bytes, addresses: Iterable[bytes]) -> bool:
+        """A quick test that no rule touches an address record. If it fails, ask about each entry."""
+        searched = name + stored.lower()
+        for suffix in self._no_cache_suffixes:
+            if suffix in searched:
+                return False
+        for address in addresses:
+            if address in self._no_cache_networks or (self.deny_private and address in PRIVATE):
+                return False
+        return True
 
     def for_storage(self, entry: Entry) -> Entry:
         """An address entry as it may be stored or shared, without aliases or SOA that --no-cache covers."""

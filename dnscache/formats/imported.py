@@ -9,6 +9,7 @@ import cbor2
 from dnscache.cache.cache import Cache
 from dnscache.store import keys, record
 from dnscache.store.entry import Entry
+from dnscache.wire.codes import AAAA, IN, A
 from dnscache.wire.message import Question, Record
 
 LEARNED, KEPT, SKIPPED = "learned", "kept", "skipped"
@@ -63,13 +64,43 @@ class ImportedEntry(NamedTuple):
         return cls(question and Question(*question), entry, original and OriginalEntry(*original), *switches)
 
 
-def apply_all(cache: Cache, batch: Sequence[Sequence[Any]], overwrite: bool, now: float) -> Counter[str]:
-    """Learn a batch of entries in their plain form, and count what became of them."""
-    return Counter(
-        outcome
-        for fields in batch
-        for outcome in _apply(cache, ImportedEntry.from_plain(fields), overwrite, now)
+def expire(entry: Entry, now: float) -> None:
+    """Make an answer of unknown age stale, as if its TTL had just run out."""
+    entry.learned_at, entry.expired = max(now - entry.ttl, 0), True
+
+
+def plain_record(key: bytes, name: bytes, entries: dict[int, Entry]) -> tuple[object, ...]:
+    """A name's new addresses, by type, as the record that they make. `apply_all` takes this form too."""
+    if len(entries) == 2:
+        value: bytes | None = record.encode_both(entries[A], entries[AAAA])
+    else:
+        [(kind, entry)] = entries.items()
+        value = record.encode_addresses(Question(name, kind, IN), entry, None)
+    return (
+        key,
+        name,
+        value,
+        [answer.data for entry in entries.values() for answer in entry.answers],
+        len(entries),
     )
+
+
+def apply_all(cache: Cache, batch: Sequence[Sequence[Any]], overwrite: bool, now: float) -> Counter[str]:
+    """Learn a batch of entries and records in their plain form, and count what became of them."""
+    outcomes: list[str] = []
+    for fields in batch:
+        if not isinstance(fields[0], bytes):
+            outcomes += _apply(cache, ImportedEntry.from_plain(fields), overwrite, now)
+            continue
+        key, name, value, addresses, count = fields
+        if cache.store.get(key) is None and cache.policy.leaves_alone(name, value, addresses):
+            cache.store.put(key, value)
+            cache.drop_key(key)
+            outcomes += [LEARNED] * count
+        else:
+            for question, entry in record.decode_all(key, value):
+                outcomes += _apply(cache, ImportedEntry(question, entry), overwrite, now)
+    return Counter(outcomes)
 
 
 def _apply(cache: Cache, imported: ImportedEntry, overwrite: bool, now: float) -> list[str]:
@@ -95,7 +126,7 @@ def _learn(
     if entry.negative != new.negative:
         return False
     if is_expired:
-        entry.learned_at, entry.expired = max(now - entry.ttl, 0), True
+        expire(entry, now)
     if (old := cache.read(question)) and not old.is_fallback:
         denies_addresses = entry.negative and not old.negative and keys.is_address(question)
         fills_gap = old.is_unanswered or (old.negative and not entry.negative and not old.ends_name)

@@ -1,7 +1,8 @@
 """Everything that a store holds, in a fixed order."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 from dnscache.cache import messages
@@ -22,6 +23,8 @@ RRSET = "rrset"  # An RRset that is part of none.
 DAMAGED = "damaged"  # It cannot be decoded.
 
 _ANSWER_RANGES = (*keys.ADDRESS_RANGES, keys.MESSAGE_RANGE)
+
+Filter = Callable[[bytes, bytes], bool]  # It is given a key and its value.
 
 
 class Readable(Protocol):
@@ -45,26 +48,46 @@ class Item(NamedTuple):
 
 def answers(source: Readable, policy: Policy) -> Iterator[tuple[Question, Entry]]:
     """What the upstream has said and the daemon would serve: addresses, then the other types."""
-    for kind, _, question, entry in _answer_items(source, policy):
+    for key, value in answer_records(source):
+        yield from answers_in(source, policy, key, value)
+
+
+def answer_records(source: Readable) -> Iterator[tuple[bytes, bytes]]:
+    """The keys and values of the address records, and then of the messages."""
+    return chain.from_iterable(map(source.scan, _ANSWER_RANGES))
+
+
+def answers_in(
+    source: Readable, policy: Policy, key: bytes, value: bytes
+) -> Iterator[tuple[Question, Entry]]:
+    """Those of the `answers` that one record holds."""
+    for kind, _, question, entry in _answer_items(source, policy, key, value):
         if kind == ANSWER and question and entry:
             yield question, entry
 
 
-def everything(source: Readable, policy: Policy) -> Iterator[Item]:
-    """Each entry that --max-entries counts, whether or not it is served."""
+def everything(
+    source: Readable, policy: Policy, is_wanted: Filter = lambda key, value: True
+) -> Iterator[Item]:
+    """Each entry that --max-entries counts, whether or not it is served.
+
+    A record that is not wanted is passed over undecoded, unless its answer is partly in other records.
+    """
     served: set[int] = set()
-    for item in _answer_items(source, policy):
-        if item.kind == ANSWER and item.entry and item.entry.rrsets:
-            served.update(_fingerprint(*rrset) for rrset in group(item.entry.answers).items())
-        yield item
+    for key, value in answer_records(source):
+        if is_wanted(key, value) or record.may_refer_to_rrsets(key, value):
+            for item in _answer_items(source, policy, key, value):
+                if item.kind == ANSWER and item.entry and item.entry.rrsets:
+                    served.update(_fingerprint(*rrset) for rrset in group(item.entry.answers).items())
+                yield item
     for key, value in source.scan(keys.RRSET_RANGE):
-        rrset = next(iter(keys.questions_at(key)), None)
-        entry = record.decode_entry(rrset, value) if rrset else None
-        if rrset is None or entry is None:
-            yield Item(DAMAGED, key)
-        else:
-            is_served = _fingerprint(rrset, entry.answers) in served
-            yield Item(SHARED if is_served else RRSET, key, rrset, entry)
+        if is_wanted(key, value):
+            if not (found := record.decode_all(key, value)):
+                yield Item(DAMAGED, key)
+            for rrset, entry in found:
+                yield Item(
+                    SHARED if _fingerprint(rrset, entry.answers) in served else RRSET, key, rrset, entry
+                )
 
 
 def kept(source: Readable) -> Iterator[OriginalEntry]:
@@ -72,29 +95,31 @@ def kept(source: Readable) -> Iterator[OriginalEntry]:
     return filter(None, (OriginalEntry.decode(value) for _, value in source.scan(keys.KEPT_RANGE)))
 
 
-def _answer_items(source: Readable, policy: Policy) -> Iterator[Item]:
-    for key_range in _ANSWER_RANGES:
-        for key, value in source.scan(key_range):
-            found = [(question, record.decode(question, value)) for question in keys.questions_at(key)]
-            if not any(stored for _, stored in found):
-                yield Item(DAMAGED, key)
-            for question, stored in found:
-                if stored:
-                    for kind, entry in _classify(source, policy, question, stored):
-                        yield Item(kind, key, question, entry)
+def _answer_items(source: Readable, policy: Policy, key: bytes, value: bytes) -> Iterator[Item]:
+    """What is served of a record's entries, and what is not. --deny-private can make an entry both."""
+    if not (found := record.decode_all(key, value)):
+        yield Item(DAMAGED, key)
+    for question, stored in found:
+        whole = _whole(source, policy, question, stored)
+        served = policy.admit(question, whole)
+        if whole is None or served is None:
+            yield Item(HIDDEN, key, question, whole or stored)
+            continue
+        yield Item(_kind_of(served), key, question, served)
+        if served is not whole:
+            denied = [answer for answer in whole.answers if answer not in served.answers]
+            yield Item(HIDDEN, key, question, replace(whole, answers=denied))
 
 
-def _classify(source: Readable, policy: Policy, question: Question, stored: Entry) -> list[tuple[str, Entry]]:
-    """What is served of a stored entry, and what is not. --deny-private can make it both."""
-    is_whole = keys.is_address(question) or stored.is_fallback
-    whole = stored if is_whole else messages.load(source.get, policy, question)
-    served = policy.admit(question, whole)
-    if whole is None or served is None:
-        return [(HIDDEN, whole or stored)]
-    parts = [(UNANSWERED if served.is_unanswered else FALLBACK if served.is_fallback else ANSWER, served)]
-    if served is not whole:
-        parts.append((HIDDEN, replace(whole, answers=[r for r in whole.answers if r not in served.answers])))
-    return parts
+def _whole(source: Readable, policy: Policy, question: Question, stored: Entry) -> Entry | None:
+    """The entry with its shared RRsets filled in. None if one of them is gone."""
+    if keys.is_address(question) or stored.is_fallback:
+        return stored
+    return messages.load(source.get, policy, question)
+
+
+def _kind_of(served: Entry) -> str:
+    return UNANSWERED if served.is_unanswered else FALLBACK if served.is_fallback else ANSWER
 
 
 def _fingerprint(rrset: Question, records: Sequence[Record]) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 from dnscache.cache.extract import extract
 from dnscache.cache.policy import can_cache
 from dnscache.formats.imported import ImportedEntry, OriginalEntry
-from dnscache.formats.packet_cache.layout import FIELDS, Fields, compact, fields_of
+from dnscache.formats.packet_cache.layout import ANSWER_FIELDS, FIELDS, Fields, compact, fields_of
 from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.wire import codes, names
@@ -36,6 +36,12 @@ class EntryError(Exception):
 
 def normalize(raw: object, warn: Warn) -> Fields:
     """Return the known, non-empty fields in lower case and in Go's order. Raises EntryError."""
+    if isinstance(raw, dict) and tuple(raw) == ANSWER_FIELDS:
+        for value in raw.values():
+            if type(value) is not str or not value:
+                break
+        else:
+            return raw  # An export has its entries in this form already.
     if not isinstance(raw, dict | None):
         raise EntryError("", "it must be an object")
     given = {}
@@ -64,7 +70,7 @@ def to_imported(fields: Fields, warn: Warn, now: float, is_fresh: bool) -> Impor
     question, entry = _answer_in(fields, messages[0], now) if messages and kind != "axfr" else (None, None)
     if question is None or entry is None:
         return ImportedEntry(original=_original(fields, messages))
-    item = ImportedEntry(question, entry, is_expired=not is_fresh)
+    item = ImportedEntry(question, entry, None, False, not is_fresh)
     if kind == "recursor" and (keys.is_address(question) or fields == fields_of(question, entry)):
         return item
     return item._replace(original=_original(fields, messages), keeps_text_unless_cached=kind == "recursor")
@@ -178,19 +184,20 @@ def _answer_in(fields: Fields, message: Message, now: float) -> tuple[Question |
         return None, None
     question = message.questions[0].folded()
     if fields["kind"] == "recursor":
-        is_usable = _is_stated(question, fields) and can_cache(question)
+        is_usable = _is_stated(question, fields) and (keys.is_address(question) or can_cache(question))
     else:
         is_usable = keys.is_address(question)
     return question, extract(question, message, now) if is_usable else None
 
 
 def _is_stated(question: Question, fields: Fields) -> bool:
+    """Whether the message is about what the entry says. The usual spellings need no parsing."""
+    name, kind, cls = fields["name"], fields["qtype"], fields.get("qclass", "IN")
     try:
-        name = fields["name"]
         return (
             (name == names.to_text(question.name) or names.from_text(name.strip()).lower() == question.name)
-            and codes.parse_type(fields["qtype"]) == question.type
-            and codes.parse_class(fields.get("qclass", "IN")) == question.cls
+            and (codes.TYPES.get(kind) or codes.parse_type(kind)) == question.type
+            and (codes.CLASSES.get(cls) or codes.parse_class(cls)) == question.cls
         )
     except ValueError:
         return False

@@ -1,5 +1,6 @@
 """Walk through a JSON document one value at a time, so that its size does not decide the memory."""
 
+import contextlib
 import json
 import re
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from dnscache.text.files import NOT_TEXT, UNDECODED
 _MAX_VALUE_SIZE = 8 << 20
 _MAX_BRACKETS = 400_000  # Each costs far more memory than the few characters that it takes.
 _SPACE = re.compile(r"[ \t\r\n]*")
+_COMMA = re.compile(r"[ \t\r\n]*,[ \t\r\n]*")
+_LONGEST_RUN = 100
 _LONGEST_TOKEN = 32  # An error closer than this to the end of the text may only mean that more is to come.
 
 
@@ -63,9 +66,19 @@ class JsonStream:
             self._take(":")
             yield key
 
-    def elements(self) -> Iterator[Any]:
-        """The values of an array, one at a time."""
-        return (self.value() for _ in self._sequence("[", "]"))
+    def elements(self) -> Iterator[list[Any]]:
+        """The values of an array, in runs of as many as the text at hand holds."""
+        for _ in self._sequence("[", "]"):
+            run = [self.value()]
+            text, last_safe_end = self._text, len(self._text) - _LONGEST_TOKEN
+            with contextlib.suppress(ValueError, RecursionError):  # `value` reads on, or names the fault.
+                while len(run) < _LONGEST_RUN and (comma := _COMMA.match(text, self._position)):
+                    value, end = self._decode(text, comma.end())
+                    if end > last_safe_end:
+                        break
+                    run.append(value)
+                    self._position = end
+            yield run
 
     def error(self, problem: str) -> UserError:
         """Return an error that names the current line."""

@@ -3,7 +3,8 @@
 import hashlib
 import json
 import re
-from base64 import b64encode
+from binascii import b2a_base64
+from collections.abc import Iterable
 from typing import Any
 
 from dnscache.store.entry import Entry
@@ -22,6 +23,8 @@ FIELDS: dict[str, type] = {
     "rrs": list, "no_transfer": bool, "message": str, "no_message": bool,
 }  # fmt: skip
 
+ANSWER_FIELDS = ("kind", "name", "qtype", "qclass", "message")  # Those that `fields_of` gives.
+
 Fields = dict[str, Any]
 
 _encode_compact = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), check_circular=False).encode
@@ -30,12 +33,14 @@ _GO_ESCAPES = re.compile("[<>&\u2028\u2029\ud800-\udfff]")
 
 def as_go_would(text: str) -> str:
     """JSON text as Go would write it: with a few more escapes, and no lone surrogates."""
+    if text.isascii() and "<" not in text and ">" not in text and "&" not in text:  # A far quicker search.
+        return text
     return _GO_ESCAPES.sub(lambda m: "\ufffd" if m[0] >= "\ud800" else f"\\u{ord(m[0]):04x}", text)
 
 
-def compact(fields: Fields) -> str:
-    """Return an entry as the one-line JSON that the checksum covers."""
-    return as_go_would(_encode_compact(fields))
+def compact(entries: Fields | list[Fields]) -> str:
+    """Return an entry, or an array of them, as the one-line JSON that the checksum covers."""
+    return as_go_would(_encode_compact(entries))
 
 
 def fields_of(question: Question, entry: Entry) -> Fields:
@@ -46,33 +51,35 @@ def fields_of(question: Question, entry: Entry) -> Fields:
         "name": names.to_text(question.name),
         "qtype": codes.type_name(question.type),
         "qclass": codes.class_name(question.cls),
-        "message": b64encode(pack(message)).decode(),
+        "message": b2a_base64(pack(message), newline=False).decode(),
     }
 
 
 class Checksum:
-    """The hash of a packet cache. Its version may come last, so the hash is computed for each version."""
+    """The hash of a packet cache. Its version may come last, so it is computed for each that is possible."""
 
-    def __init__(self) -> None:
+    def __init__(self, versions: Iterable[int] = VERSIONS, is_lenient: bool = True) -> None:
         self._hashes = {
             (version, blank): hashlib.sha256(
                 f'{{"format":"{FORMAT}","version":{version},{blank}"entries":'.encode()
             )
-            for version in VERSIONS
-            for blank in ("", '"checksum":"",')
+            for version in versions
+            for blank in (("", '"checksum":"",') if is_lenient else ("",))
         }
-        self._separator = "["
+        self._separator = b"["
 
-    def add(self, compact_entry: str) -> None:
-        """Hash the next entry."""
-        data = (self._separator + compact_entry).encode()
-        self._separator = ","
+    def add(self, compact_entries: bytes) -> None:
+        """Hash the next entries, with commas between them. Many at once are far quicker than each alone."""
+        if not compact_entries:
+            return
+        data = self._separator + compact_entries
+        self._separator = b","
         for digest in self._hashes.values():
             digest.update(data)
 
     def accepted(self, version: int, has_entries: bool = True) -> list[str]:
         """Return the valid checksums: first as gonemaster computes it, then as its document describes it."""
-        ending = "null}" if not has_entries else "[]}" if self._separator == "[" else "]}"
+        ending = "null}" if not has_entries else "[]}" if self._separator == b"[" else "]}"
         digests = [digest.copy() for (own, _), digest in self._hashes.items() if own == version]
         for digest in digests:
             digest.update(ending.encode())

@@ -1,8 +1,7 @@
 """Read a whole packet cache. Nothing from it may be used until the last entry has come without an error."""
 
 from collections.abc import Iterator
-from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 from dnscache.errors import UserError
 from dnscache.formats.imported import ImportedEntry
@@ -24,7 +23,8 @@ class _Reader:
     def __init__(self, stream: JsonStream, warn: Warn, now: float, is_fresh: bool) -> None:
         self._stream = stream
         self._warn = warn
-        self._to_imported = partial(to_imported, warn=self._warn_of_entry, now=now, is_fresh=is_fresh)
+        self._now = now
+        self._is_fresh = is_fresh
         self._header: dict[str, Any] = {}
         self._checksum = Checksum()
         self._index = 0
@@ -44,6 +44,8 @@ class _Reader:
                 raise stream.error(f"field {name!r} is there twice")
             if name == "entries" and stream.peek() == "[":
                 self._header[name] = []
+                if _is_known_version(version := self._header.get("version")):
+                    self._checksum = Checksum([version])
                 yield from self._entries()
             elif name in ("format", "version", "checksum", "entries"):
                 self._header[name] = stream.value()
@@ -59,17 +61,20 @@ class _Reader:
             raise UserError(self._entry_error)
 
     def _entries(self) -> Iterator[ImportedEntry]:
-        for index, raw in enumerate(self._stream.elements()):
-            self._index = index
-            fields = None
-            try:
-                fields = normalize(raw, self._warn_of_entry)
-                self._checksum.add(compact(fields))
-                if not self._entry_error:
-                    yield self._to_imported(fields)
-            except EntryError as error:
-                self._is_hashed &= fields is not None
-                self._entry_error = self._entry_error or f"entry {index}: {error}"
+        warn = self._warn_of_entry
+        for run in self._stream.elements():
+            normalized = []
+            for raw in run:
+                fields = None
+                try:
+                    normalized.append(fields := normalize(raw, warn))
+                    if not self._entry_error:
+                        yield to_imported(fields, warn, self._now, self._is_fresh)
+                except EntryError as error:
+                    self._is_hashed &= fields is not None
+                    self._entry_error = self._entry_error or f"entry {self._index}: {error}"
+                self._index += 1
+            self._checksum.add(compact(normalized)[1:-1].encode())
 
     def _warn_of_entry(self, problem: str) -> None:
         self._warn(f"entry {self._index}: {problem}")
@@ -97,7 +102,7 @@ class _Reader:
             )
 
 
-def _is_known_version(version: object) -> bool:
+def _is_known_version(version: object) -> TypeGuard[int]:
     return type(version) is int and version in VERSIONS
 
 

@@ -6,44 +6,51 @@ import json
 import os
 import stat
 import tempfile
+import zlib
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import BinaryIO
 
 from dnscache.cache.policy import Policy
 from dnscache.formats import listing
-from dnscache.formats.packet_cache.layout import FORMAT, Checksum, Fields, as_go_would, compact, fields_of
-from dnscache.formats.spool import Spool
+from dnscache.formats.packet_cache import text
+from dnscache.formats.packet_cache.layout import FORMAT, Checksum
 
-_encode_flat = json.JSONEncoder(ensure_ascii=False, separators=(",\n      ", ": ")).encode
-_encode_nested = json.JSONEncoder(ensure_ascii=False, indent=2).encode
+_BATCH = 200
 
 
 class Export:
     """A snapshot of the cache. The checksum comes first in the file, so all entries are gathered first."""
 
-    def __init__(self, source: listing.Readable, policy: Policy, on_entry: Callable[[], None] = lambda: None):
-        self._entries = Spool()
-        self._checksum = Checksum()
+    def __init__(
+        self, source: listing.Readable, policy: Policy, on_entries: Callable[[int], None] = lambda count: None
+    ) -> None:
+        # The text is compressed in memory, since a temporary file would leave names on a disk.
+        self._packed: list[bytes] = []
+        self._count = 0
+        self._checksum = Checksum(is_lenient=False)
         self._version = 2
-        for question, entry in listing.answers(source, policy):
-            self._add(fields_of(question, entry))
-            on_entry()
-        for kept in listing.kept(source):
-            self._add(json.loads(kept.text))
+        answers = text.of_answers(source, policy)
+        while batch := list(islice(answers, _BATCH)):
+            self._add(len(batch), *text.join(batch))
+            on_entries(len(batch))
+        kept = (json.loads(entry.text) for entry in listing.kept(source))
+        while entries := list(islice(kept, _BATCH)):
+            self._add(len(entries), *text.join_any(entries))
+            if any("protocol" in fields for fields in entries):
+                self._version = 3
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return self._count
 
     def write(self, file: BinaryIO | gzip.GzipFile) -> None:
         """Write the whole document to an open file."""
         checksum = self._checksum.accepted(self._version)[0]
         head = f'{{\n  "format": "{FORMAT}",\n  "version": {self._version},\n  "checksum": "{checksum}",\n'
         file.write(f'{head}  "entries": ['.encode())
-        separator = "\n    "
-        for batch in self._entries.batches():
-            file.write(as_go_would(separator + ",\n    ".join(batch)).encode())
-            separator = ",\n    "
-        file.write(b"\n  ]\n}\n" if self._entries else b"]\n}\n")
+        for number, packed in enumerate(self._packed):
+            file.write((b",\n    " if number else b"\n    ") + zlib.decompress(packed))
+        file.write(b"\n  ]\n}\n" if self._count else b"]\n}\n")
 
     def save(self, path: str) -> None:
         """Write the document to a path, gzipped if it ends in .gz."""
@@ -58,14 +65,10 @@ class Export:
             error.filename = path  # Not the temporary one.
             raise
 
-    def _add(self, fields: Fields) -> None:
-        self._checksum.add(compact(fields))
-        if "protocol" in fields:
-            self._version = 3
-        if fields.keys() & {"nameservers", "asns", "rrs"}:
-            self._entries.add(_encode_nested(fields).replace("\n", "\n    "))
-        else:  # The same layout, by the much quicker encoder.
-            self._entries.add(f"{{\n      {_encode_flat(fields)[1:-1]}\n    }}")
+    def _add(self, count: int, hashed: bytes, indented: bytes) -> None:
+        self._checksum.add(hashed)
+        self._packed.append(zlib.compress(indented, 1))
+        self._count += count
 
 
 @contextlib.contextmanager
