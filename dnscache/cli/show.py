@@ -52,16 +52,19 @@ def run(arguments: list[str]) -> int:
     patterns = Patterns(flags.names or ["*"])
     # A script takes each row for an answer to the name that it asked about, unless it says otherwise.
     is_answers_only = flags.json and not flags.all
-    rows, name_width, total = Spool(), len("NAME"), 0
+    rows, name_width = Spool(), len("NAME")
     entries: Counter[str] = Counter()
     # The rows are gathered first, so that a pager left open does not keep the database from the daemon.
     with (
         open_database(flags.db) as database,
-        Progress("reading", database.call("status")["entries"]) as progress,
+        Progress("reading", total := database.call("status")["entries"]) as progress,
     ):
-        for owners, row in _read_rows(database, entries):
+
+        def is_wanted(key: bytes, value: bytes) -> bool:
             progress.advance()
-            total += 1
+            return patterns.may_be_in(key, value)
+
+        for owners, row in _read_rows(database, is_wanted, entries):
             if is_answers_only and row["state"] not in ("fresh", "stale"):
                 continue
             if not flags.names or any(map(patterns.matches, owners[:1] if is_answers_only else owners)):
@@ -73,14 +76,21 @@ def run(arguments: list[str]) -> int:
     if rows or not sys.stdout.isatty():
         _print_table(rows, name_width)
     sys.stdout.flush()
-    print(_summary(len(rows), total, entries), file=sys.stderr)
+    if not rows and patterns.is_everything:
+        print("The cache is empty.", file=sys.stderr)
+    elif patterns.is_everything:
+        print(_summary(len(rows), entries), file=sys.stderr)
+    else:
+        print(f"{_count(len(rows), 'row', 'rows')} matched, in a cache of {_count(total)}.", file=sys.stderr)
     return 0
 
 
-def _read_rows(database: AdminClient, entries: Counter[str]) -> Iterator[tuple[Sequence[bytes], Row]]:
+def _read_rows(
+    database: AdminClient, is_wanted: listing.Filter, entries: Counter[str]
+) -> Iterator[tuple[Sequence[bytes], Row]]:
     """Each row, after the names that select it, its own first. Counts the entries by their sort."""
     policy, last_key = database.policy(), None
-    for kind, key, question, entry in listing.everything(database, policy):
+    for kind, key, question, entry in listing.everything(database, policy, is_wanted):
         if key != last_key:
             entries[_ENTRY_SORTS.get(key[:2], _ADDRESSES)] += 1
             last_key = key
@@ -163,13 +173,11 @@ def _cells(row: Row) -> tuple[str, ...]:
     return row["name"], kind, "-" if row["type"] == "-" else format_age(row["age"]), row["state"], answer
 
 
-def _summary(shown: int, total: int, entries: Counter[str]) -> str:
+def _summary(rows: int, entries: Counter[str]) -> str:
     """The line that squares the number of rows with the number of entries that `stats` gives."""
-    if not total:
-        return "The cache is empty."
-    rows = f"{total:,} {'row' if total == 1 else 'rows'}"
-    if shown < total:
-        return f"{shown:,} of {rows} matched."
     sorts = " + ".join(f"{count:,} {sort}" for sort, count in entries.items())
-    counted = f"{entries.total():,} {'entry' if entries.total() == 1 else 'entries'}"
-    return f"{rows}, {counted}" + (f": {sorts}." if sorts else ".")
+    return f"{_count(rows, 'row', 'rows')}, {_count(entries.total())}" + (f": {sorts}." if sorts else ".")
+
+
+def _count(number: int, one: str = "entry", many: str = "entries") -> str:
+    return f"{number:,} {one if number == 1 else many}"

@@ -36,6 +36,4 @@ def without_uncached(policy: Policy, key: bytes, value: bytes) -> Changes:
 def _names(key: bytes, value: bytes) -> Collection[bytes]:
     if key.startswith(keys.KEPT):
         return kept.names if (kept := OriginalEntry.decode(value)) else ()
-    if b"\0" not in value:  # Every name ends in a zero byte, so most records need no decoding.
-        return [question.name for question in keys.questions_at(key)[:1]]
     return record.names_mentioned(key, value)

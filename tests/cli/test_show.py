@@ -104,7 +104,7 @@ def test_kept_entries_are_listed_under_each_name_that_they_hold(tmp_path):
     assert "192.0.2.53 - kept asn entry about 192.0.2.53" in table(db)[0]
     assert table(db, "ns1.example.com") == (
         ["example.com - kept axfr entry about example.com ns1.example.com hostmaster.example.com"],
-        "1 of 8 rows matched.\n",
+        "1 row matched, in a cache of 2 entries.\n",
     )
 
 
