@@ -1,31 +1,83 @@
-"""Import and export at scale, with the daemon stopped and while it serves."""
+"""Import, export, show and flush beside release 1.1.0, with the daemon stopped and while it serves.
+
+FILES_ENTRIES sets the size, which is 200,000 entries by default.
+"""
 
 import contextlib
+import filecmp
 import json
 import os
+import random
+import resource
+import shutil
+import struct
 import subprocess
 import time
 from base64 import b64encode
+from itertools import islice
+from typing import NamedTuple
 
-from bench import servers
+from bench import releases, servers
 from bench.hits import hot_queries
-from bench.lab import DNSCACHE, Lab, make_names, make_query, table
+from bench.lab import DNSCACHE, Lab, Server, make_query, ports, table, wire_name
 
-ANSWER = b"\xc0\x0c\0\1\0\1\0\0\0\x3c\0\4\xc6"
+RELEASE = "1.1.0"
+ENTRIES = int(os.environ.get("FILES_ENTRIES", 200_000))
+TYPES = {"A": (1, 4), "AAAA": (28, 16)}  # The type's number, and the size of an address.
+NXDOMAIN = 3
 
 
-def write_packet_cache(path, count):
+def reply(dice, name, qtype, addresses, soa, rcode=0):
+    kind, size = TYPES[qtype]
+    ttl = dice.choice((60, 300, 3600))
+    head = b"\xc0\x0c" + struct.pack("!HHIH", kind, 1, ttl, size)
+    records = [head + b"\x20" + dice.randbytes(size - 1) for _ in range(addresses)]
+    authority = [] if addresses or not soa else [soa]
+    header = struct.pack("!6H", 0, 0x8180 | rcode, 1, addresses, len(authority), 0)
+    message = b"".join([header, make_query(name, kind)[12:], *records, *authority])
+    return {
+        "kind": "recursor",
+        "name": name,
+        "qtype": qtype,
+        "qclass": "IN",
+        "message": b64encode(message).decode(),
+    }
+
+
+def entries(soa_share=0.5):
+    """A and AAAA for each name, with one to three addresses.
+
+    One name in twenty does not exist, and half of the others have no IPv6 address. Tor's denials have no
+    SOA, and those of other servers have one, so half of them do here. No two names share a zone.
+    """
+    dice = random.Random(6)
+    while True:
+        zone = f"{dice.getrandbits(dice.choice((40, 48, 64))):x}.{dice.choice(('test', 'example'))}"
+        name = dice.choice(("", "www.", "www.", "api.", "static.cdn.")) + zone
+        data = (
+            wire_name(f"ns1.{zone}")
+            + wire_name(f"hostmaster.{zone}")
+            + struct.pack("!5I", 1, 7200, 900, 86400, 300)
+        )
+        soa = wire_name(zone) + struct.pack("!HHIH", 6, 1, 300, len(data)) + data
+        soa = soa if dice.random() < soa_share else None
+        if dice.random() < 0.05:
+            yield from (reply(dice, name, qtype, 0, soa, NXDOMAIN) for qtype in TYPES)
+        else:
+            yield reply(dice, name, "A", dice.randint(1, 3), soa)
+            yield reply(dice, name, "AAAA", dice.randint(1, 3) if dice.random() < 0.5 else 0, soa)
+
+
+def write_packet_cache(path, count, **details):
     with path.open("w") as file:
         file.write('{"format": "gonemaster.packet-cache", "version": 2, "entries": [\n')
-        for number, name in enumerate(make_names(count, seed=6)):
-            message = b"\0\0\x81\x80\0\1\0\1\0\0\0\0" + make_query(name)[12:] + ANSWER + os.urandom(3)
-            entry = {"kind": "recursor", "name": name, "qtype": "A", "message": b64encode(message).decode()}
+        for number, entry in enumerate(islice(entries(**details), count)):
             file.write("," * bool(number) + json.dumps(entry) + "\n")
         file.write("]}\n")
 
 
-def start(*arguments):
-    return subprocess.Popen([DNSCACHE, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+def start(*command):
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def peak_megabytes(pid):
@@ -35,62 +87,103 @@ def peak_megabytes(pid):
         return own + sum(peak_megabytes(child) for child in children.read().split())
 
 
-def offline(*arguments):
-    started, peak, process = time.monotonic(), 0, start(*arguments)
+def cpu_of_children():
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
+class Cost(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    megabytes: float
+
+
+def offline(*command):
+    started, cpu_before, peak, process = time.monotonic(), cpu_of_children(), 0, start(*command)
     while process.poll() is None:
         with contextlib.suppress(OSError, IndexError):  # It has just ended.
             peak = max(peak, peak_megabytes(process.pid))
-        time.sleep(0.05)
+        time.sleep(0.02)
     assert process.returncode == 0
-    return [f"{time.monotonic() - started:.1f} s", f"{peak:.0f} MB", ""]
+    return Cost(time.monotonic() - started, cpu_of_children() - cpu_before, peak)
 
 
-def live(lab, server, hot, *arguments):
-    started, latencies, process = time.monotonic(), [], start(*arguments)
-    while process.poll() is None:
-        latencies += map(float, lab.client("pace", server, hot, 1, 1000).words())
-    assert process.returncode == 0
-    return [
-        f"{time.monotonic() - started:.0f} s",
-        "",
-        f"{sorted(latencies)[int(len(latencies) * 0.99)] * 1000:.1f} ms",
+def work(source, exported):
+    """Each command, and the arguments that follow its database."""
+    name = next(entries())["name"]
+    return {"import": [source], "export": [exported], "show": [name], "flush": [name]}
+
+
+def stopped(lab, dnscache, source, exported):
+    db = lab.new_path()
+    costs = {verb: offline(dnscache, verb, db, *rest) for verb, rest in work(source, exported).items()}
+    shutil.rmtree(db)
+    return costs
+
+
+def serving(lab, dnscache, source):
+    """The 99th percentile and the longest of the hits' waits during each command, in milliseconds."""
+    hot, db, port = hot_queries(lab), lab.new_path(), next(ports)
+    command = [
+        dnscache,
+        f"127.0.0.1:{port}",
+        f"127.0.0.1:{lab.echo(86400).port}",
+        db,
+        "--max-entries=2000000",
     ]
+    server = lab.run(Server(command, port, core=None))
+    lab.warm(server, hot)
+    waits = {}
+    for verb, rest in work(source, lab.new_path()).items():
+        latencies, process = [], start(dnscache, verb, db, *rest)
+        while process.poll() is None:
+            latencies += map(float, lab.client("pace", server, hot, 0.5, 1000).words())
+        assert process.returncode == 0
+        latencies.sort()
+        waits[verb] = latencies[int(len(latencies) * 0.99)] * 1000, latencies[-1] * 1000
+    server.kill()
+    return waits
 
 
 def run():
-    rows = []
+    builds = (DNSCACHE, releases.command(RELEASE))
     with Lab() as lab:
-        for count in (100_000, 1_000_000):
-            write_packet_cache(source := lab.new_path(), count)
-            db, exported = lab.new_path(), lab.new_path()
-            rows.append(
+        write_packet_cache(source := lab.new_path(), ENTRIES)
+        exports = [lab.new_path() for _ in builds]
+        ours, theirs = (
+            stopped(lab, build, source, path) for build, path in zip(builds, exports, strict=True)
+        )
+        assert filecmp.cmp(*exports, shallow=False), "the two exports differ"
+        table(
+            f"{ENTRIES:,} entries ({exports[0].stat().st_size / 1e6:.0f} MB), with the daemon stopped",
+            [
+                "Command",
+                "Time",
+                f"Time of {RELEASE}",
+                "Times as fast",
+                "By CPU time",
+                "Memory",
+                f"Memory of {RELEASE}",
+            ],
+            [
                 [
-                    f"Import {count:,} entries ({source.stat().st_size / 1e6:.0f} MB)",
-                    *offline("import", db, source),
+                    verb,
+                    f"{new.seconds:.1f} s",
+                    f"{old.seconds:.1f} s",
+                    f"{old.seconds / new.seconds:.1f}",
+                    f"{old.cpu_seconds / new.cpu_seconds:.1f}",
+                    f"{new.megabytes:.0f} MB",
+                    f"{old.megabytes:.0f} MB",
                 ]
-            )
-            rows.append([f"Export {count:,} entries", *offline("export", db, exported)])
-        upstream, hot, db = lab.echo(86400), hot_queries(lab), lab.new_path()
-        server = lab.run(servers.dnscache(lab, upstream.port, "--max-entries", "2000000", db=db, core=None))
-        lab.warm(server, hot)
-        rows.append(["Import 1,000,000, daemon serving", *live(lab, server, hot, "import", db, exported)])
-        rows.append(["Export them, daemon serving", *live(lab, server, hot, "export", db, lab.new_path())])
-        rows.append(["Flush one name, daemon serving", *live(lab, server, hot, "flush", db, "a.example")])
-        rows.append(
-            [
-                "Resize to 500,000, daemon serving",
-                *live(lab, server, hot, "resize", db, "--max-entries=500000"),
-            ]
+                for (verb, new), old in zip(ours.items(), theirs.values(), strict=True)
+            ],
         )
-
-        blocking = servers.dnscache(lab, upstream.port, "--hosts", lab.block_list())
+        waits = [serving(lab, build, exports[0]) for build in builds]
+        table(
+            "The wait for a hit, while the daemon does the same work",
+            ["Command", "99%", "Longest", f"99% in {RELEASE}", f"Longest in {RELEASE}"],
+            [[verb, *(f"{wait:.1f} ms" for build in waits for wait in build[verb])] for verb in ours],
+        )
+        blocking = servers.dnscache(lab, lab.echo(86400).port, "--hosts", lab.block_list())
         lab.callback(blocking.kill)
-        rows.append(
-            [
-                "Start with a 200,000-line block list",
-                f"{blocking.start():.1f} s",
-                f"{blocking.megabytes():.0f} MB",
-                "",
-            ]
-        )
-    table("Files", ["Work", "Time", "Memory at most", "Hit latency, 99%"], rows)
+        row = [f"{blocking.start():.1f} s", f"{blocking.megabytes():.0f} MB"]
+        table("A block list of 200,000 lines", ["Start", "Memory"], [row])
