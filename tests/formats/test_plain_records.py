@@ -55,4 +55,4 @@ def test_the_short_way_stores_and_exports_what_the_long_way_does(policy, monkeyp
     monkeypatch.setattr(Policy, "leaves_alone", lambda *_: False)
     monkeypatch.setattr(extract, "_plain", lambda *_: None)
     assert short == list(map(results, files))
-    assert all(stored for _, stored, *_ in short)
+    assert sum(len(stored) for _, stored, *_ in short) > 100
