@@ -27,6 +27,8 @@ def run(arguments: list[str]) -> int:
     with open_database(flags.db) as database, Progress("evicting", None) as progress:
         result = database.call("resize", flags.max_entries, while_waiting=progress.advance)
     print(f"evicted {result['evicted']}, left {result['entries']}")
+    if problem := result.get("rewrite_problem"):
+        log.warning("the files were not rewritten, so they still hold the evicted names: %s", problem)
     if not result["running"]:
         log.warning(
             "no daemon is running: start it with --max-entries %d to keep this bound", flags.max_entries

@@ -1,21 +1,14 @@
 """What the commands can ask of a database. Each step is short, so that a daemon keeps answering."""
 
-import asyncio
-import time
-from collections.abc import Awaitable, Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
-
-import cbor2
 
 from dnscache.cache.cache import Cache
 from dnscache.control.patterns import Patterns
-from dnscache.control.removal import without_names
+from dnscache.control.purge import Purger
 from dnscache.errors import UserError
 from dnscache.formats import imported
-from dnscache.store import keys, record
-from dnscache.store.leveldb.database import Changes, State
-from dnscache.store.leveldb.folder import is_out_of_space
+from dnscache.store import keys
 from dnscache.store.leveldb.store import LevelStore
 from dnscache.store.leveldb.writer import Writer
 
@@ -32,12 +25,11 @@ class Admin:
 
     OPERATIONS: tuple[str, ...] = ("status", "get", "scan", "learn", "save", "flush", "resize")
 
-    def __init__(self, store: LevelStore, cache: Cache, clock: Callable[[], float] = time.time) -> None:
+    def __init__(self, store: LevelStore, cache: Cache, writer: Writer, purger: Purger) -> None:
         self._store = store
         self._cache = cache
-        self._clock = clock
-        self._writer = Writer(store, cache, clock)
-        self._rewriting = asyncio.Lock()
+        self._writer = writer
+        self._purger = purger
         self._counted: int | None = None  # The number of entries, while a survey has yet to count them.
 
     def report(self) -> dict[str, Any]:
@@ -62,10 +54,10 @@ class Admin:
         """Take in a batch of a file's entries, and count what became of them. `save` must follow the last."""
         await self._settle()
         dropped = self._store.dropped
-        outcomes = imported.apply_all(self._cache, batch, overwrite, self._clock())
+        outcomes = imported.apply_all(self._cache, batch, overwrite, self._writer.clock.wall())
         if self._store.dropped != dropped:
             raise UserError("the disk does not keep up with the import: run it again")
-        await self._despite_damage(self._writer.commit)
+        await self._writer.despite_damage(self._writer.commit)
         return dict(outcomes)
 
     async def save(self) -> None:
@@ -81,17 +73,24 @@ class Admin:
                 await self.status()
             except UserError:  # Even a database that cannot be read can be erased.
                 is_counted = False
-        return await self._begin_flush(patterns)() | {"is_counted": is_counted}
+        counted, self._counted = self._counted, None
+        result = await self._purger.flush(patterns) | {"is_counted": is_counted}
+        return result | {"removed": counted} if counted and patterns.is_everything else result
 
     async def resize(self, max_entries: int) -> dict[str, Any]:
-        """Evict down to the new bound. Returns the report, and how many entries went."""
+        """Evict down to the new bound. Returns the report, how many went, and why the files may hold them."""
         evictions = self._writer.evictions
         self._cache.record_uses(_USES_BEFORE_RESIZE)
         self._store.resize(max_entries)
         await self._settle()
         await self._writer.save()
         self._cache.resize(max_entries)
-        return self.report() | {"evicted": self._writer.evictions - evictions}
+        result: dict[str, Any] = {"evicted": self._writer.evictions - evictions}
+        try:
+            await self._purger.remove_evicted()
+        except UserError as error:  # A disk that is nearly full is a good reason to resize.
+            result["rewrite_problem"] = str(error)
+        return self.report() | result
 
     async def _read_despite_damage(self, read: Callable[[], _T]) -> _T:
         """Read, and if that comes upon damage, read again after the repair."""
@@ -114,76 +113,4 @@ class Admin:
 
     async def _settle(self) -> None:
         self._counted = None
-        await self._despite_damage(self._writer.settle)
-
-    async def _despite_damage(self, work: Callable[[], Awaitable[_T]]) -> _T:
-        """Do the work again if it comes upon damage. The writer's next turn begins with the repair."""
-        try:
-            return await work()
-        except UserError:
-            if self._store.database.state is not State.DAMAGED:
-                raise
-            return await work()
-
-    def _begin_flush(self, patterns: Patterns) -> Callable[[], Awaitable[dict[str, Any]]]:
-        """Do the part of a flush that cannot wait. The function that is returned does the rest."""
-        if not patterns.is_everything:
-            return partial(self._finish_flush, partial(self._flush_names, patterns.texts), 0)
-        entries = self._counted or self._writer.order.entries + self._store.count_new()
-        self._counted = None
-        self._store.clear()
-        self._cache.drop_all()
-        return partial(self._finish_flush, self._erase, entries)
-
-    async def _finish_flush(self, work: Callable[[], Awaitable[int]], removed: int) -> dict[str, Any]:
-        while True:
-            clear_count = self._store.clear_count
-            try:
-                removed += await self._despite_damage(work)
-                break
-            except UserError:
-                if self._store.clear_count == clear_count:
-                    raise
-                work = self._erase  # A flush of everything has overtaken this one.
-        return {
-            "removed": removed,
-            "set_aside": [folder.name for folder in self._store.folder.set_aside_folders()],
-            "is_still_shared": self._cache.policy.is_shared,
-        }
-
-    async def _erase(self) -> int:
-        database = self._store.database
-        try:
-            await self._writer.save()
-        except UserError:
-            # The old files are gone by now, even if there is no room for new ones.
-            if database.state is State.ERASING or not (database.error and is_out_of_space(database.error)):
-                raise
-        return 0
-
-    async def _flush_names(self, texts: Sequence[str]) -> int:
-        """Flush these names, and those of a flush that was interrupted."""
-        async with self._rewriting:
-            await self._settle()
-            unfinished = record.decode_map(self._store.database.get(keys.UNFINISHED_FLUSH)).get("names", [])
-            patterns = Patterns(list(dict.fromkeys([*unfinished, *texts])))
-            if not patterns.texts:
-                return 0
-            self._store.change(keys.UNFINISHED_FLUSH, cbor2.dumps({"names": patterns.texts}))
-            removed = await self._remove(partial(without_names, patterns.matches))
-            self._cache.drop_matching(patterns.matches)  # Memory may hold what the disk does not.
-            await self._writer.rewrite(without=keys.UNFINISHED_FLUSH)
-            return sum(not key.startswith(keys.RRSETS) for key in removed)
-
-    async def _remove(self, changes_for: Callable[[bytes, bytes], Changes]) -> set[bytes]:
-        """Go through every record, and make the changes that the function asks for. Returns their keys."""
-        changed: set[bytes] = set()
-        for key_range in keys.RECORD_RANGES:
-            for found in keys.in_slices(self._store.read, key_range):
-                for item in found:
-                    for key, value in changes_for(*item).items():
-                        changed.add(key)
-                        self._store.change(key, value)
-                        self._cache.drop_key(key)
-                await self._writer.commit()
-        return changed
+        await self._writer.despite_damage(self._writer.settle)

@@ -15,6 +15,7 @@ import cbor2
 from dnscache.cache.cache import Cache
 from dnscache.cache.policy import Policy
 from dnscache.control.admin import Admin
+from dnscache.control.purge import Purger
 from dnscache.control.service import LENGTH_SIZE, answer_requests, connect, frame
 from dnscache.errors import UserError
 from dnscache.privileges import become
@@ -23,6 +24,7 @@ from dnscache.store.keys import KeyRange
 from dnscache.store.leveldb import contents, folder
 from dnscache.store.leveldb.folder import DatabaseInUse, Folder
 from dnscache.store.leveldb.store import LevelStore
+from dnscache.store.leveldb.writer import Writer
 
 _WAIT_FOR_LOCK = 5.0  # A daemon may be starting or stopping, or another command finishing.
 _WAIT_FOR_HEALTH = 5.0
@@ -157,5 +159,7 @@ def _run_child(locked: Folder, connection: socket.socket) -> NoReturn:
 async def _serve(locked: Folder, connection: socket.socket) -> None:
     async with contextlib.aclosing(LevelStore(locked)) as store:
         await store.open()
-        admin = Admin(store, Cache(store, Policy.decode(store.get(keys.POLICY))))
+        cache = Cache(store, Policy.decode(store.get(keys.POLICY)))
+        writer = Writer(store, cache)
+        admin = Admin(store, cache, writer, Purger(store, cache, writer))
         await answer_requests(admin, *await asyncio.open_unix_connection(sock=connection))

@@ -3,27 +3,25 @@
 import asyncio
 import contextlib
 import logging
-import math
-import time
 from collections.abc import Awaitable, Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import cbor2
-
-from dnscache.background import Background, wait_until_set
+from dnscache.background import Background
 from dnscache.cache.cache import Cache
 from dnscache.control.admin import Admin
 from dnscache.control.patterns import Patterns
-from dnscache.control.removal import without_uncached
+from dnscache.control.purge import Purger
 from dnscache.errors import UserError
 from dnscache.net.networks import Network
 from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.report import serving_report
 from dnscache.stats import Stats
 from dnscache.store import keys
+from dnscache.store.leveldb.clock import UseClock
 from dnscache.store.leveldb.store import LevelStore
+from dnscache.store.leveldb.writer import Writer
 from dnscache.upstream.health import Server
 
 if TYPE_CHECKING:
@@ -34,8 +32,6 @@ log = logging.getLogger("dnscache")
 
 _START_UP_SURVEY = 0.2
 _STATUS_WAIT = 2.0  # A health check waits five seconds for the answer.
-_RETRY_PURGE_EVERY = 60.0
-_LONGEST_SLEEP = 600.0  # Timers stand still while a laptop is suspended, so the clock is read this often.
 
 
 class LiveAdmin(Admin):
@@ -53,9 +49,10 @@ class LiveAdmin(Admin):
         servers: Collection[Server],
         hit_loop: str,
         shared: "RedisStore | None",
-        clock: Callable[[], float] = time.time,
+        clock: UseClock | None = None,
     ) -> None:
-        super().__init__(store, cache, clock)
+        writer = Writer(store, cache, clock)
+        super().__init__(store, cache, writer, Purger(store, cache, writer, dispatcher.forget, shared))
         self._dispatcher = dispatcher
         self._stats = stats
         self._servers = servers
@@ -63,19 +60,17 @@ class LiveAdmin(Admin):
         self._shared = shared
         self._configured = cache.policy
         self._upkeep, self._flushes = Background(), Background()
-        self._has_flush_failed = asyncio.Event()
 
     async def start(self, forget_after: float | None) -> None:
         """Begin to write the store, and to remove from it what must not stay."""
         self._store.put(keys.POLICY, self._configured.encode())
-        if self._store.get(keys.APPLIED_RULES) != self._rules():
-            self._store.delete(keys.APPLIED_RULES)
+        self._purger.start(forget_after)
         # A database of the original dnscache needs a survey. Wait for it only if it is short.
         await self._catch_up_for(_START_UP_SURVEY)
         queries = self._stats.queries
         self._upkeep.keep_running(partial(self._writer.keep_writing, lambda: sum(queries.values())))
         self._upkeep.keep_running(self._writer.keep_syncing)
-        self._upkeep.keep_running(partial(self._keep_purging, forget_after))
+        self._upkeep.keep_running(self._purger.keep_purging)
 
     async def close(self) -> None:
         """Finish the flushes that nobody waits for, and save everything."""
@@ -109,17 +104,15 @@ class LiveAdmin(Admin):
         await self._catch_up_for(_STATUS_WAIT)
         return self.report()
 
-    async def flush(self, texts: list[str]) -> dict[str, Any]:
-        """Remove the names here and in the shared cache."""
-        patterns = Patterns(texts)
-        finish = self._begin_flush(patterns)
-        is_still_shared = self._shared is not None and not await self._shared.flush(texts, patterns.matches)
-        return await finish() | {"is_still_shared": is_still_shared}
+    async def delete_at_start(self, texts: list[str]) -> None:
+        """Flush the names that --delete gives, and log where copies may remain."""
+        await self.flush(texts)
+        self._purger.warn_of_set_aside()
 
     def flush_here(self, texts: list[str]) -> None:
         """Flush in the background, and on this machine alone."""
         with contextlib.suppress(ValueError):  # Another machine may send anything.
-            self._flushes.spawn(_log_failure(self._begin_flush(Patterns(texts))))
+            self._flushes.spawn(self._finish_and_log(self._purger.begin_flush(Patterns(texts))))
 
     def forget_identity(self) -> None:
         """From this moment on read no old record, here or in the shared cache. The files are erased later."""
@@ -144,68 +137,9 @@ class LiveAdmin(Admin):
             async with asyncio.timeout(seconds):
                 await self._catch_up()
 
-    def _begin_flush(self, patterns: Patterns) -> Callable[[], Awaitable[dict[str, Any]]]:
-        # What is under way must not bring the names back.
-        self._dispatcher.forget(patterns.matches)
-        if self._shared:
-            self._shared.drop_unwritten(patterns.matches)
-        return super()._begin_flush(patterns)
-
-    async def _finish_flush(self, work: Callable[[], Awaitable[int]], removed: int) -> dict[str, Any]:
+    async def _finish_and_log(self, finish: Callable[[], Awaitable[int]]) -> None:
         try:
-            return await super()._finish_flush(work, removed)
-        except (UserError, OSError):
-            self._has_flush_failed.set()
-            raise
-
-    async def _keep_purging(self, forget_after: float | None) -> None:
-        """Finish an interrupted flush, apply new --no-cache rules, and forget unused names in time."""
-        while True:
-            self._has_flush_failed.clear()
-            clear_count = self._store.clear_count
-            try:
-                await self._flush_names([])
-                async with self._rewriting:
-                    await self._apply_rules()
-                    due = await self._forget_unused(forget_after) if forget_after else math.inf
-            except (UserError, OSError):  # `keep_writing` logs the cause.
-                if self._store.clear_count == clear_count:
-                    await asyncio.sleep(min(_RETRY_PURGE_EVERY, _tolerance(forget_after or math.inf)))
-            else:
-                await self._sleep_until(due)
-
-    async def _apply_rules(self) -> None:
-        """Remove what the --no-cache rules forbid, unless that was already done for these very rules."""
-        if self._store.get(keys.APPLIED_RULES) == self._rules():
-            return
-        changed = await self._remove(partial(without_uncached, self._configured))
-        # An earlier attempt may have deleted the records, and then failed to rewrite the files.
-        if changed or self._configured.no_cache_suffixes or self._configured.no_cache_networks:
-            await self._writer.rewrite()
-        self._store.put(keys.APPLIED_RULES, self._rules())
-
-    def _rules(self) -> bytes:
-        return cbor2.dumps([self._configured.no_cache_suffixes, self._configured.no_cache_networks])
-
-    async def _forget_unused(self, duration: float) -> float:
-        """Apply --forget-after, and return when to do so next: a little late, to batch the rewrites."""
-        return await self._writer.expire(duration, _tolerance(duration)) + duration + _tolerance(duration)
-
-    async def _sleep_until(self, due: float) -> None:
-        """Sleep until that time, or until a flush fails or the clock is set back."""
-        longest = due - self._clock()
-        while 0 < (left := due - self._clock()) <= longest and not self._has_flush_failed.is_set():
-            seconds = None if due == math.inf else min(left, _LONGEST_SLEEP)
-            await wait_until_set(self._has_flush_failed, seconds)
-
-
-def _tolerance(forget_after: float) -> float:
-    """How much later than --forget-after a name may be deleted."""
-    return max(forget_after / 20, 1.0)
-
-
-async def _log_failure(flush: Callable[[], Awaitable[object]]) -> None:
-    try:
-        await flush()
-    except (UserError, OSError) as error:
-        log.warning("a flush did not finish: %s", error)
+            await finish()
+            self._purger.warn_of_set_aside()
+        except (UserError, OSError) as error:
+            log.warning("a flush did not finish: %s", error)

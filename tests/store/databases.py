@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 from types import SimpleNamespace
 
 import cbor2
@@ -14,9 +13,11 @@ from dnscache.stats import Stats
 from dnscache.store import keys
 from dnscache.store.leveldb import folder
 from dnscache.store.leveldb.binding import plyvel
+from dnscache.store.leveldb.clock import UseClock
 from dnscache.store.leveldb.folder import Folder
 from dnscache.store.leveldb.store import LevelStore
 from dnscache.store.leveldb.writer import Writer
+from tests.support.world import EPOCH
 
 
 def family(time, *last_bytes, size=4):
@@ -28,6 +29,24 @@ def value(a4=None, a6=None):
 
 
 POSITIVE, NEGATIVE = value(family(1_700_000_000, 1)), value(family(1_700_000_000))
+
+
+class Machine:
+    """Its wall clock can be wrong, and it can sleep."""
+
+    wrong_by = slept = 0
+
+    def uptime(self):
+        return asyncio.get_running_loop().time() + self.slept
+
+    def clock(self):
+        return UseClock(lambda: EPOCH + self.uptime() + self.wrong_by, self.uptime)
+
+
+def clock(wrong_by=0):
+    machine = Machine()
+    machine.wrong_by = wrong_by
+    return machine.clock()
 
 
 class Memory:
@@ -61,7 +80,7 @@ async def opened(path, memory=None):
 
 
 @contextlib.asynccontextmanager
-async def running(path, policy=None, forget_after=None, clock=time.time):
+async def running(path, policy=None, forget_after=None, clock=None):
     """The store and its LiveAdmin, with their background tasks."""
     async with only_opened(path) as store:
         cache = Cache(store, policy or Policy())

@@ -45,6 +45,12 @@ async def order_of_eviction(store, writer):
     return order
 
 
+def names_in_the_order(store):
+    pages = [cbor2.loads(page) for key, page in store.items() if key.startswith(keys.PAGES) and page]
+    marked = {key.removeprefix(keys.MARKS) for key, _ in store.items() if key.startswith(keys.MARKS)}
+    return marked | {key for page in pages for key in page["keys"]}
+
+
 async def test_the_originals_database_opens_whole_in_any_letter_case(tmp_path):
     records = {
         b"": POSITIVE,
@@ -163,9 +169,36 @@ async def test_the_count_and_the_order_stay_true_through_random_work(tmp_path, s
             await writer.commit()
         await writer.rewrite()
         assert 500 < writer.order.entries == len(entry_keys(store)) <= 600
-        pages = [cbor2.loads(page) for key, page in store.items() if key.startswith(keys.PAGES) and page]
-        assert sorted(key for page in pages for key in page["keys"]) == entry_keys(store)
-        assert store.read(keys.MARKS_RANGE) == []
+        assert names_in_the_order(store) == set(left := entry_keys(store))
+        store.max_entries = 100
+        await writer.settle()
+        assert names_in_the_order(store) == set(entry_keys(store)) < set(left)
+        assert len(await order_of_eviction(store, writer)) == 100
+
+
+@pytest.mark.parametrize("lives", [[POSITIVE], [NEGATIVE], [POSITIVE, NEGATIVE], [NEGATIVE, POSITIVE]])
+@pytest.mark.parametrize("is_tidied_in_time", [False, True])
+async def test_no_page_or_mark_outlives_an_evicted_record(tmp_path, lives, is_tidied_in_time):
+    async with opened(tmp_path) as (store, writer):
+        for record in (*lives, lives[-1]):
+            store.put(b"secret.test", record)
+            await writer.commit(skips_chore=True, with_uses=True)
+        if is_tidied_in_time:
+            await writer.settle()
+        store.put(b"kept.test", POSITIVE)
+        store.max_entries = 1
+        await writer.commit(skips_chore=True)
+        await writer.settle()
+        assert (names_in_the_order(store), writer.order.entries) == ({b"kept.test"}, 1)
+
+
+async def test_the_marks_that_release_1_1_left_of_evicted_names_go(tmp_path):
+    async with opened(tmp_path) as (store, _):
+        state = {"format": 1, "count": 0, "deletions": 1, "marks": 1, "stamp": 1 << 50}
+    async with only_opened(tmp_path) as store, store.database.turn:
+        await store.database.write({keys.STATE: cbor2.dumps(state), keys.MARKS + b"x": (1 << 50).to_bytes(8)})
+    async with opened(tmp_path) as (store, _):
+        assert names_in_the_order(store) == set()
 
 
 @pytest.mark.parametrize("pattern", ["CURRENT", "MANIFEST-*"])

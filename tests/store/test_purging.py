@@ -1,7 +1,6 @@
 """What a running store removes by itself, and when it sleeps. All on a fake clock."""
 
 import asyncio
-import contextlib
 
 import cbor2
 import pytest
@@ -14,24 +13,13 @@ from dnscache.wire import names
 from dnscache.wire.codes import AAAA, CNAME, IN, SOA, A
 from dnscache.wire.message import Question, Record
 from tests.store import databases
-from tests.store.databases import POSITIVE, entry_keys, family, in_files, running, value
-from tests.support.world import EPOCH, FakeTimeLoop
+from tests.store.databases import POSITIVE, Machine, clock, entry_keys, family, in_files, running, value
+from tests.support.world import EPOCH
 
 pytestmark = pytest.mark.once
 
 DAY, MX = 86400, 15
 SECRET = names.from_text("host.secret.test")
-
-
-@pytest.fixture
-def play(monkeypatch):
-    databases.without_threads(monkeypatch)
-    with contextlib.closing(loop := FakeTimeLoop()):
-        yield loop.run_until_complete
-
-
-def clock():
-    return EPOCH + asyncio.get_running_loop().time()
 
 
 def question(name, kind=A):
@@ -61,13 +49,13 @@ def test_an_unused_name_leaves_the_files_within_a_further_tenth_and_a_used_one_s
     play, tmp_path, duration
 ):
     async def story():
-        async with running(tmp_path, None, duration, clock) as (store, _):
+        async with running(tmp_path, None, duration, clock()) as (store, _):
             await asyncio.sleep(duration / 3)
             store.put(b"used.test", POSITIVE)
             put_records_that_mention_the_secret(store)
             await asyncio.sleep(duration / 2)
             store.touch(b"used.test")
-        async with running(tmp_path, None, duration, clock) as (store, _):
+        async with running(tmp_path, None, duration, clock()) as (store, _):
             await asyncio.sleep(duration / 2 - 0.1)
             assert len(entry_keys(store)) == 6
             await asyncio.sleep(max(duration / 10, 2))
@@ -80,11 +68,13 @@ def test_an_unused_name_leaves_the_files_within_a_further_tenth_and_a_used_one_s
 
 def test_forgetting_reaches_what_was_evicted_or_set_aside(play, tmp_path):
     async def story():
-        async with running(tmp_path, None, 100, clock) as (store, admin):
+        async with running(tmp_path, None, 100, clock()) as (store, _):
+            await asyncio.sleep(1)
             databases.write_as_the_original(tmp_path / "lost", {b"secret.old": POSITIVE})
             (tmp_path / "lost/notes.txt").write_text("mine")
             store.put(b"secret.test", POSITIVE)
-            await admin.resize(0)
+            store.resize(0)
+            await asyncio.sleep(1)
             assert in_files(tmp_path, b"secret.test")
             await asyncio.sleep(110)
             assert not in_files(tmp_path, b"secret")
@@ -99,7 +89,7 @@ def test_in_an_older_database_a_name_counts_as_used_when_it_was_learned(play, tm
     write(tmp_path, {key: value(family(EPOCH - age, 1)) for key, age in ages.items()})
 
     async def story():
-        async with running(tmp_path, None, 1000, clock) as (store, _):
+        async with running(tmp_path, None, 1000, clock()) as (store, _):
             for pause, left in [(1, [b"future.test", b"recent.test"]), (600, [b"future.test"]), (500, [])]:
                 await asyncio.sleep(pause)
                 assert (entry_keys(store), in_files(tmp_path, b"secret")) == (left, False)
@@ -109,15 +99,177 @@ def test_in_an_older_database_a_name_counts_as_used_when_it_was_learned(play, tm
 
 def test_a_clock_that_was_in_the_future_does_not_stop_the_forgetting(play, tmp_path):
     async def story():
-        async with running(tmp_path, None, 100, lambda: clock() + 1000 * DAY) as (store, _):
+        async with running(tmp_path, None, 100, clock(1000 * DAY)) as (store, _):
             store.put(b"secret.test", POSITIVE)
-        async with running(tmp_path, None, 100, clock) as (store, _):
+        async with running(tmp_path, None, 100, clock()) as (store, _):
             await asyncio.sleep(99)
             assert entry_keys(store) == [b"secret.test"]
             await asyncio.sleep(11)
             assert not in_files(tmp_path, b"secret")
 
     play(story())
+
+
+async def entries_after_boots(path, *errors):
+    """Boot once a day with the clock wrong by each amount, and ask for nothing."""
+    for wrong_by in errors:
+        await asyncio.sleep(DAY)
+        async with running(path, None, 30 * DAY, clock(wrong_by)) as (store, _):
+            await asyncio.sleep(1)
+            found = entry_keys(store)
+    return found
+
+
+@pytest.mark.parametrize("behind", [60 * DAY, 3650 * DAY, EPOCH])
+@pytest.mark.parametrize("write", [None, databases.write_as_release_1_0, databases.write_as_the_original])
+def test_boots_with_the_clock_behind_erase_nothing_and_forgetting_goes_on(play, tmp_path, behind, write):
+    async def story():
+        if write:
+            write(tmp_path, {b"a.test": value(family(EPOCH, 1))})
+        else:
+            async with running(tmp_path, None, None, clock()) as (store, _):
+                store.put(b"a.test", POSITIVE)
+        assert await entries_after_boots(tmp_path, -behind, -behind, 0, 0) == [b"a.test"]
+        await asyncio.sleep(31 * DAY)
+        assert await entries_after_boots(tmp_path, 0) == []
+
+    play(story())
+
+
+def test_a_first_run_with_a_clock_that_was_never_set_is_not_erased(play, tmp_path):
+    async def story():
+        async with running(tmp_path, None, DAY, clock(-EPOCH)) as (store, _):
+            store.put(b"a.test", POSITIVE)
+        assert await entries_after_boots(tmp_path, 0, 0) == [b"a.test"]
+
+    play(story())
+
+
+def test_time_with_the_machine_off_counts_also_after_a_clock_that_was_far_ahead(play, tmp_path):
+    async def story():
+        async with running(tmp_path, None, None, clock(1000 * DAY)) as (store, _):
+            store.put(b"a.test", POSITIVE)
+        assert await entries_after_boots(tmp_path, 0) == [b"a.test"]
+        await asyncio.sleep(31 * DAY)
+        assert await entries_after_boots(tmp_path, 0) == []
+
+    play(story())
+
+
+@pytest.mark.parametrize("step", [-365 * DAY, 365 * DAY])
+@pytest.mark.parametrize("is_undone", [False, True])
+def test_a_step_of_the_clock_is_not_time_even_after_a_restart(play, tmp_path, step, is_undone):
+    async def story():
+        machine = Machine()
+        async with running(tmp_path, None, 10_000, machine.clock()) as (store, _):
+            store.put(b"a.test", POSITIVE)
+            await asyncio.sleep(1000)
+            machine.wrong_by = step
+            await asyncio.sleep(1000)
+        machine.wrong_by = 0 if is_undone else step
+        async with running(tmp_path, None, 10_000, machine.clock()) as (store, _):
+            await asyncio.sleep(7900)
+            assert entry_keys(store) == [b"a.test"]
+            await asyncio.sleep(1100)
+            assert not in_files(tmp_path, b"a.test")
+
+    play(story())
+
+
+def test_a_suspend_counts_also_for_a_use_that_was_not_written_yet(play, tmp_path):
+    async def story():
+        machine = Machine()
+        async with running(tmp_path, None, 30 * DAY, machine.clock()) as (store, _):
+            for key in (b"secret.test", b"morning.test"):
+                store.put(key, POSITIVE)
+            await asyncio.sleep(10)
+            store.touch(b"secret.test")
+            await asyncio.sleep(10)
+            machine.slept = 40 * DAY
+            store.touch(b"morning.test")
+            store.put(b"new.test", POSITIVE)
+            await asyncio.sleep(601)
+            assert (entry_keys(store), in_files(tmp_path, b"secret")) == (
+                [b"morning.test", b"new.test"],
+                False,
+            )
+
+    play(story())
+
+
+@pytest.mark.parametrize("how", ["flush", "new identity"])
+def test_forgetting_everything_covers_what_a_repair_set_aside(play, tmp_path, how):
+    async def story():
+        async with running(tmp_path) as (store, _):
+            store.put(b"secret.test", POSITIVE)
+        log = next(tmp_path.glob("*.log"))
+        log.write_bytes(b"\1" * 20 + b"secret.test")  # Nothing in it shows that it is ours.
+        (tmp_path / "CURRENT").unlink()
+        async with running(tmp_path) as (_, admin):
+            assert in_files(tmp_path / "lost", b"secret")
+            if how == "flush":
+                assert (await admin.flush(["*"]))["set_aside"] == []
+            else:
+                admin.forget_identity()
+        assert not (tmp_path / "lost").exists()
+
+    play(story())
+
+
+@pytest.mark.parametrize("how", ["--delete", "--no-cache", "another machine"])
+def test_forgetting_one_name_says_where_a_repair_left_files(play, tmp_path, caplog, how):
+    async def story():
+        for folder in (tmp_path, tmp_path / "lost"):
+            databases.write_as_the_original(folder, {b"host.secret.test": POSITIVE})
+        async with running(tmp_path, Policy(no_cache_suffixes=(SECRET,) * (how == "--no-cache"))) as (
+            _,
+            admin,
+        ):
+            if how == "--delete":
+                await admin.delete_at_start(["host.secret.test"])
+            elif how == "another machine":
+                admin.flush_here(["host.secret.test"])
+            await asyncio.sleep(1)
+        assert caplog.text.count(f"{tmp_path}/lost holds files from a repair") == 1
+
+    play(story())
+
+
+def test_resize_leaves_no_evicted_name_in_the_files(play, tmp_path):
+    async def story():
+        async with running(tmp_path) as (store, admin):
+            for key in (b"secret.test", b"secret.test", b"kept.test"):
+                store.put(key, POSITIVE)
+                await admin.save()
+            assert (await admin.resize(1))["evicted"] == 1
+            assert (entry_keys(store), in_files(tmp_path, b"secret")) == ([b"kept.test"], False)
+
+    play(story())
+
+
+async def test_from_the_start_of_a_flush_to_its_end_no_record_of_the_name_is_handed_out(tmp_path):
+    async with running(tmp_path) as (store, admin):
+        put_records_that_mention_the_secret(store)
+        doomed = entry_keys(store)
+        for number in range(600):
+            store.put(b"a%d.test" % number, POSITIVE)
+        await admin.save()
+        assert admin._cache.get(question("alias.test"))
+        flushing, turns = asyncio.create_task(admin.flush(["host.secret.test"])), 0
+        while not flushing.done():
+            await asyncio.sleep(0)
+            assert [store.get(key) for key in doomed] == [None] * 5
+            assert (admin._cache.get(question("alias.test")), store.get(b"a1.test")) == (None, POSITIVE)
+            turns += 1
+        store.put(b"host.secret.test", POSITIVE)
+        assert (turns > 10, store.get(b"host.secret.test")) == (True, POSITIVE)
+
+
+async def test_the_names_of_an_interrupted_flush_are_hidden_from_the_first_query(tmp_path):
+    unfinished = {keys.UNFINISHED_FLUSH: cbor2.dumps({"names": ["secret.test"]})}
+    databases.write_as_the_original(tmp_path, {b"secret.test": POSITIVE} | unfinished)
+    async with running(tmp_path) as (store, _):
+        assert (store.database.get(b"secret.test"), store.get(b"secret.test")) == (POSITIVE, None)
 
 
 def test_a_later_no_cache_removes_its_names_and_addresses_and_nothing_else(play, tmp_path):

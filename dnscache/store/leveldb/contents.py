@@ -104,7 +104,8 @@ def numbered_strangers(folder: Path) -> list[Path]:
     digits = {file: found[0] for file in files if (found := re.search(r"\d+", file.name))}
     unknown = [file for file in digits if not (has_our_records(file) or _is_manifest(file))]
     highest = max((int(digits[file]) for file in digits.keys() - unknown), default=0)
-    if BUILT in os.listdir(folder):  # The others may have been deleted just before a crash.
+    # The others may have been deleted just before a crash, or left in the database by a repair.
+    if BUILT in os.listdir(folder) or (SET_ASIDE.fullmatch(folder.name) and (folder / MARKER).exists()):
         highest = max(highest, _LARGEST_NUMBER)
     has_several_logs = sum(file.suffix == ".log" for file in files) > 1
     return [

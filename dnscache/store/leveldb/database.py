@@ -270,6 +270,7 @@ class Database:
 
     async def _erase(self) -> None:
         def replace_with_settings() -> None:
+            self.folder.delete_set_aside()
             try:
                 with self.folder.open_replacement() as replacement:
                     _batch(replacement, settings)()

@@ -123,7 +123,7 @@ class Folder:
         for folder in (*work, *filter(contents.is_database, self.set_aside_folders())):
             inner = os.open(folder.name, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW, dir_fd=self.descriptor)
             try:
-                _give(inner, leveldb_files(folder), user, group)
+                _give(inner, [folder / MARKER, *leveldb_files(folder)], user, group)
             finally:
                 os.close(inner)
         _give(self.descriptor, [self.path / MARKER, *leveldb_files(self.path)], user, group)
@@ -197,10 +197,11 @@ class Folder:
         return sorted(inner for inner in folders if leveldb_files(inner))
 
     def delete_set_aside(self) -> None:
-        """Delete the files that repairs have set aside, if they have our records."""
+        """Delete the files that our repairs have set aside, as far as they can be deleted."""
         for folder in self.set_aside_folders():
-            if contents.is_database(folder):
-                _remove(folder)
+            with contextlib.suppress(OSError):
+                if contents.is_database(folder):
+                    _remove(folder)
 
     def open_replacement(self) -> plyvel.DB:
         """Begin a new, empty database beside this one."""
@@ -260,6 +261,7 @@ class Folder:
         if aside in os.listdir(self.path):
             aside = f"damaged-{time.strftime('%Y%m%d')}-{os.urandom(3).hex()}"
         (building / "lost").mkdir(exist_ok=True)
+        (building / "lost" / MARKER).touch()  # Damaged files may hold nothing else that shows whose they are.
         (building / "lost").rename(self.path / aside)
         self.accept_replacement().close()
         return f"{outcome} {aside}/"
@@ -329,5 +331,6 @@ def _remove(folder: Path) -> None:
     """Delete LevelDB's files in a folder, and the folder unless it holds others."""
     for file in set(leveldb_files(folder)) - set(contents.numbered_strangers(folder)):
         file.unlink()
+    (folder / MARKER).unlink(missing_ok=True)
     if not os.listdir(folder):
         folder.rmdir()

@@ -7,28 +7,35 @@ A record that is used again, replaced or deleted is not looked up in its old pag
 new time stamp, which cancels it in every earlier page. From time to time `tidy` takes the cancelled keys out
 of the pages, and then the marks can go.
 
+Pages and marks hold names, so none may outlive its record. Eviction takes a tier's oldest page first, which
+leaves only the mark to delete. But a record that is deleted, or moves to a tier that is evicted earlier,
+leaves a *stray* in its old page, and calls for a tidying at once.
+
 After another program or a repair has changed the records, a *survey* reads them all, to count and list them
 anew. It runs in small steps while queries are answered.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterator, Sequence
 
 import cbor2
 
 from dnscache.store import keys, record
+from dnscache.store.leveldb.clock import UseClock
 from dnscache.store.leveldb.database import FORMAT, Changes, Database
 
 # Each tier has pages of its own. Negative answers are evicted first, and kept entries never.
 _NEGATIVE, _POSITIVE, _KEPT = _TIERS = (b"\0", b"\1", b"\2")
 _TIER_END = b"\xff"
 _EMPTY_ADDRESS_LIST = cbor2.dumps("a") + cbor2.dumps([])
+_AN_ADDRESS, _FIRST_ADDRESS = cbor2.dumps("ttl"), 20  # The first A record begins within this many bytes.
 
 _SECOND = 1_000_000  # Time stamps count microseconds.
 _FIRST_TIME = 1 << 41  # A lower stamp is a serial number of release 1.0, and tells no time.
 _STAMP_SIZE = 8
 _SPARE_MARKS = 1000
 _TIDY_BYTES = 4 << 10  # Of pages, in one step. Each key in them costs a read, while queries wait.
+_FEW_MARKS = 10_000  # A tidying keeps up to this many in memory, which spares it those reads.
 _MAX_EXAMINED = 1000  # Keys, in one step of eviction.
 
 _Pages = defaultdict[tuple[bytes, int], list[bytes]]  # The keys to list, by tier and stamp.
@@ -37,14 +44,20 @@ _Pages = defaultdict[tuple[bytes, int], list[bytes]]  # The keys to list, by tie
 class Order:
     """Plans changes to the order. Each plan must be written, with `state`, before the next is made."""
 
-    def __init__(self, database: Database, clock: Callable[[], float]) -> None:
+    def __init__(self, database: Database, clock: UseClock) -> None:
         self._database = database
         self._clock = clock
         state = record.decode_map(database.get(keys.STATE))
         self.entries: int = state.get("count") or 0
         self.deletions: int = state.get("deletions", 0)  # Since the files were last rewritten.
         self.marks: int = state.get("marks", 0)  # Written since the last tidying began.
+        # Release 1.1 did not count strays, and left the marks of evicted records.
+        self._strays: int = state.get("strays", self.marks)
+        self._orphans: int = state.get("orphans", 0)  # Marks that outlive their records, to cancel strays.
         self._last_stamp: int = state.get("stamp", 0)
+        self._offsets: tuple[int, int] = state.get("offset", 0), state.get("highest_offset", 0)
+        if self._last_stamp:
+            clock.resume(self._last_stamp / _SECOND, *self._offsets)
         # During a survey, the records from this key on are neither counted nor listed yet.
         self._unseen_from = b"" if database.is_foreign or state.get("count") is None else None
         # Where each tier begins. A seek from there need not wade through the pages that were deleted.
@@ -56,51 +69,70 @@ class Order:
         return self._unseen_from is not None
 
     @property
+    def has_leftovers(self) -> bool:
+        """Whether a page or a mark may name a record that is gone, or come to do so."""
+        return self._strays > 0 or self._orphans > 0
+
+    @property
     def needs_tidying(self) -> bool:
-        """Whether the pages may hold more cancelled keys than valid ones."""
-        return self.marks > self.entries + _SPARE_MARKS
+        """Whether there are leftovers, or the pages may hold more cancelled keys than valid ones."""
+        return self.has_leftovers or self.marks > self.entries + _SPARE_MARKS
+
+    @property
+    def has_clock_stepped(self) -> bool:
+        """Whether the wall clock has been set since the last `state`, which the next run has to know."""
+        return abs(self._clock.offsets()[0] - self._offsets[0]) > 1
 
     def state(self) -> Changes:
         """The record from which the next `Order` takes over."""
-        fields = {"format": FORMAT, "count": None if self.needs_survey else self.entries}
-        fields |= {"deletions": self.deletions, "marks": self.marks, "stamp": self._last_stamp}
+        self._offsets = self._clock.offsets()
+        fields = {
+            "format": FORMAT,
+            "count": None if self.needs_survey else self.entries,
+            "deletions": self.deletions,
+            "marks": self.marks,
+            "strays": self._strays,
+            "orphans": self._orphans,
+            "stamp": max(self._last_stamp, int(self._clock.now() * _SECOND)),
+            "offset": self._offsets[0],
+            "highest_offset": self._offsets[1],
+        }
         return {keys.STATE: cbor2.dumps(fields)}
 
     def oldest_use(self) -> float:
         """No record was last used before this time."""
         firsts = (page for tier in _TIERS for page, _ in self._database.read(self._range(tier), 1))
-        return min((_stamp_of(page) / _SECOND for page in firsts), default=self._clock())
+        return min((_stamp_of(page) / _SECOND for page in firsts), default=self._clock.now())
 
-    def distrust_times_after(self, limit: float) -> None:
-        """If the clock once stood beyond the limit, have a survey bring its stamps back to the present."""
-        if self._last_stamp > limit * _SECOND:
-            self._last_stamp, self._unseen_from = 0, b""
+    def plan_writes(
+        self, records: Changes, used: Sequence[bytes], absent: Container[bytes], age: float = 0.0
+    ) -> Changes:
+        """Write the records, and list them, or else the used keys, as used this many seconds ago.
 
-    def plan_writes(self, records: Changes, used: Iterable[bytes], absent: Container[bytes]) -> Changes:
-        """Write the records, and list them before the used ones. `absent` are known not to be on disk."""
-        stamp, changes, pages = self._next_stamp(), dict(records), _Pages(list)
+        `absent` are known not to be on disk.
+        """
+        stamp, changes, pages = self._next_stamp(age), dict(records), _Pages(list)
         read, mark = self._database.get, stamp.to_bytes(_STAMP_SIZE)
-        in_order = dict(records)
-        for key in used:
-            if key in records:
-                in_order[key] = in_order.pop(key)
-            elif (value := read(key)) is not None:
-                in_order[key] = value
-        for key, value in in_order.items():
+        for key in used or records:
             is_entry = keys.is_entry_key(key)
             if not is_entry and not key.startswith(keys.KEPT):
                 continue
-            existed = key not in records or (key not in absent and read(key) is not None)
+            old = None if key in absent else read(key)
+            value = records.get(key, old)
+            if old is None and value is None:
+                continue
+            tier = None if value is None else _tier(key, value)
             is_seen = self._unseen_from is None or key < self._unseen_from
-            if existed or not is_seen:
+            if old is not None or not is_seen:
                 changes[keys.MARKS + key] = mark
                 self.marks += 1
                 self.deletions += value is None
+                self._strays += tier is None or (tier == _NEGATIVE and bool(old and _tier(key, old) != tier))
             if is_seen and is_entry:
-                self.entries += (value is not None) - existed
-            if is_seen and value is not None:
-                pages[_tier(key, value), stamp].append(key)
-        return changes | self._encode(pages)
+                self.entries += (value is not None) - (old is not None)
+            if is_seen and tier is not None:
+                pages[tier, stamp].append(key)
+        return changes | self._encode(pages, stamp)
 
     def plan_eviction(
         self, count: int, is_in_use: Callable[[bytes], bool]
@@ -124,22 +156,35 @@ class Order:
 
     def tidy(self) -> Iterator[Changes]:
         """Plan, step by step, to remove every key that is cancelled so far, and then its mark."""
-        start, marks = self._next_stamp(), self.marks
+        start, marks, strays, orphans = self._next_stamp(), self.marks, self._strays, self._orphans
+        known: dict[bytes, int] = {}
+        for found in self._database.slices(keys.MARKS_RANGE):
+            known |= {key.removeprefix(keys.MARKS): int.from_bytes(mark) for key, mark in found}
+            if len(known) > _FEW_MARKS:
+                break
+            yield {}
+        are_all_known = len(known) <= _FEW_MARKS
         for tier in _TIERS:
             for found in self._database.slices(self._range(tier, before=start), _TIDY_BYTES):
                 changes: Changes = {}
                 for page, value in found:
-                    listed = _decode(value)
-                    valid = [key for key in listed if self._mark(key) <= _stamp_of(page)]
+                    listed, stamp = _decode(value), _stamp_of(page)
+                    if are_all_known:
+                        valid = [key for key in listed if known.get(key, 0) <= stamp]
+                    else:
+                        valid = [key for key in listed if self._mark(key) <= stamp]
                     if valid != listed:
                         changes[page] = _encode(valid)
                 yield changes
         yield from self._drop_marks(start)
         self.marks -= marks
+        self._strays -= strays
+        self._orphans -= orphans
 
     def survey(self, on_record: Callable[[bytes, bytes], None]) -> Iterator[Changes]:
         """Plan, step by step, to count and list the records anew. What is known of their use is kept."""
         start, self.entries, self._unseen_from = self._next_stamp(), 0, b""
+        offset = self._clock.offsets()[1] * _SECOND
         self.deletions += 1  # The files may hold whatever the other program deleted.
         # A live key after each tier stops a seek from wading through the next tier's deletions.
         yield {keys.APPLIED_RULES: None, **{keys.PAGES + tier + _TIER_END: b"" for tier in _TIERS}}
@@ -151,14 +196,16 @@ class Order:
                 for key, value in found:
                     stamp = self._mark(key)
                     if not 0 < stamp < _FIRST_TIME:
-                        stamp = max(stamp, _learned(key, value, default=stamp or start))
+                        learned = _learned(key, value) - offset if keys.is_entry_key(key) else stamp or start
+                        stamp = max(stamp, learned, 0)
                     if stamp > start:
+                        self._clock.note_wall_time((stamp + offset) / _SECOND)
                         stamp, changes[keys.MARKS + key] = start, None
                     pages[_tier(key, value), stamp].append(key)
                     self.entries += keys.is_entry_key(key)
                     on_record(key, value)
                 self._unseen_from = keys.just_after(found[-1][0])
-                yield changes | self._encode(pages)
+                yield changes | self._encode(pages, self._next_stamp())
             self._unseen_from = key_range[1] or _TIER_END * 2000  # Beyond every name.
         yield from self._drop_marks(start)
         self._unseen_from = None
@@ -193,7 +240,7 @@ class Order:
             self._heads[tier], stamp, listed = page, _stamp_of(page), _decode(value)[::-1]
             while listed and len(deleted) < count and examined < _MAX_EXAMINED:
                 key, examined = listed.pop(), examined + 1
-                if self._mark(key) > stamp:
+                if (mark := self._mark(key)) > stamp:
                     continue
                 if is_in_use(key):
                     pages[tier, now].append(key)
@@ -202,19 +249,24 @@ class Order:
                 else:
                     changes[key] = None
                     deleted.append(key)
+                    if mark and self._strays and tier == _NEGATIVE:
+                        self._orphans += 1
+                    elif mark:
+                        changes[keys.MARKS + key] = None
             changes[page] = _encode(listed[::-1])
             if listed:
                 break
         self.deletions += len(deleted)
         self.entries -= 0 if tier == _KEPT else len(deleted)
-        return changes | self._encode(pages), deleted
+        return changes | self._encode(pages, now), deleted
 
     def _learned_after(self, key: bytes, before: int) -> int | None:
-        learned = _learned(key, self._database.get(key) or b"", default=0)
+        learned = _learned(key, self._database.get(key) or b"") if keys.is_entry_key(key) else 0
+        self._clock.note_wall_time(learned / _SECOND)
         return learned if learned >= before else None
 
-    def _next_stamp(self) -> int:
-        self._last_stamp = max(self._last_stamp + 1, int(self._clock() * _SECOND))
+    def _next_stamp(self, age: float = 0.0) -> int:
+        self._last_stamp = max(self._last_stamp + 1, int((self._clock.now() - age) * _SECOND))
         return self._last_stamp
 
     def _mark(self, key: bytes) -> int:
@@ -225,8 +277,8 @@ class Order:
         end = _TIER_END if before is None else max(before, 0).to_bytes(_STAMP_SIZE)
         return self._heads.get(tier, prefix), prefix + end
 
-    def _encode(self, pages: _Pages) -> Changes:
-        unique = self._next_stamp().to_bytes(_STAMP_SIZE)
+    def _encode(self, pages: _Pages, serial: int) -> Changes:
+        unique = serial.to_bytes(_STAMP_SIZE)
         return {
             keys.PAGES + tier + stamp.to_bytes(_STAMP_SIZE) + unique: _encode(listed)
             for (tier, stamp), listed in pages.items()
@@ -252,13 +304,15 @@ def _in_old_queue(old_key: bytes) -> list[bytes]:
     return [old_key[3 + _STAMP_SIZE :]] if is_listing else []
 
 
-def _learned(key: bytes, value: bytes, default: int) -> int:
-    return record.newest_time(key, value) * _SECOND if keys.is_entry_key(key) else default
+def _learned(key: bytes, value: bytes) -> int:
+    return record.newest_time(key, value) * _SECOND
 
 
 def _tier(key: bytes, value: bytes) -> bytes:
-    if keys.is_address_key(key) and _EMPTY_ADDRESS_LIST not in value:  # The usual case needs no decoding.
-        return _POSITIVE
+    if keys.is_address_key(key) and (
+        _EMPTY_ADDRESS_LIST not in value or _AN_ADDRESS in value[:_FIRST_ADDRESS]
+    ):
+        return _POSITIVE  # The usual cases need no decoding.
     if key.startswith(keys.KEPT):
         return _KEPT
     return _NEGATIVE if record.is_negative(key, value) else _POSITIVE

@@ -4,15 +4,17 @@ import asyncio
 import contextlib
 import itertools
 import logging
-import time
-from collections.abc import AsyncIterator, Callable, Iterator
-from typing import Protocol
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from typing import Protocol, TypeVar
 
+from dnscache.background import wait_until_set
 from dnscache.errors import UserError
 from dnscache.store import keys, record
+from dnscache.store.leveldb.clock import UseClock
 from dnscache.store.leveldb.database import Changes, State
 from dnscache.store.leveldb.order import Order
-from dnscache.store.leveldb.store import LevelStore
+from dnscache.store.leveldb.store import MANY_USES, LevelStore
 
 log = logging.getLogger("dnscache")
 
@@ -20,7 +22,10 @@ _BATCH, _LARGEST_BATCH = 250, 1000
 _TURNS_PER_TIDY_STEP = 8
 _GATHER = 0.02  # Well within the 100 ms that a kill may lose.
 _SYNC_AFTER = 2.0
+_LONGEST_WAIT = 300.0  # For a use or a renewal.
 _FIRST_RETRY, _RETRY_EVERY = 0.5, 5.0
+
+_T = TypeVar("_T")
 
 
 class Memory(Protocol):
@@ -36,15 +41,18 @@ class Memory(Protocol):
 class Writer:
     """Writes, syncs and evicts for a `LevelStore`. Its methods raise UserError when the disk fails."""
 
-    def __init__(self, store: LevelStore, memory: Memory, clock: Callable[[], float] = time.time) -> None:
+    def __init__(self, store: LevelStore, memory: Memory, clock: UseClock | None = None) -> None:
         self.evictions = 0
+        self.clock = clock or UseClock()
+        self.longest_wait = _LONGEST_WAIT
         self._store = store
         self._database = store.database
         self._memory = memory
-        self._clock = clock
-        self.order = Order(store.database, clock)
+        store.uptime = self.clock.uptime
+        self.order = Order(store.database, self.clock)
         self._chore: Iterator[Changes] | None = None  # A survey or a tidying that is under way.
         self._has_written = asyncio.Event()
+        self._uses_due = math.inf  # The uptime at which the uses that wait are to be written.
 
     async def keep_writing(self, count_queries: Callable[[], int]) -> None:
         """Write for ever, and sleep while there is nothing to write.
@@ -61,7 +69,7 @@ class Writer:
             with contextlib.suppress(UserError):
                 await self.commit(skips_chore=goes_slowly and turn % _TURNS_PER_TIDY_STEP != 0)
                 if not self._has_backlog():
-                    await self._database.has_work.wait()
+                    await self._wait_for_work()
                     await asyncio.sleep(_GATHER)
                 elif goes_slowly:
                     await asyncio.sleep(_GATHER)
@@ -77,40 +85,60 @@ class Writer:
             except OSError as error:
                 self._database.fail(error)
 
-    async def commit(self, skips_chore: bool = False) -> None:
-        """Write what has changed so far, and do a step of any longer work."""
-        store = self._store
-        async with self._turn():
-            if not skips_chore:
-                await self._do_chore()
-        waiting = max(len(store.unwritten), len(store.used))
-        size = min(max(waiting // 8, _BATCH), _LARGEST_BATCH)  # Larger steps help it to catch up.
-        for _ in range(waiting // size + 1):
+    async def commit(self, skips_chore: bool = False, with_uses: bool = False) -> None:
+        """Write the news so far and the uses that are due, and do a step of any longer work."""
+        store, now = self._store, self.clock.uptime()
+        # Uses from before a suspend go first and under their own time, or the suspend would not count.
+        overdue = now - 2 * self.longest_wait
+        if next(iter(store.used.values()), now) < overdue:
+            await self._write_uses(overdue)
+        if not skips_chore and (self._has_backlog() or self.order.needs_tidying):
             async with self._turn():
-                batch, used = store.next_batch(size)
-                if batch or used:
-                    await self._write(self.order.plan_writes(batch, used, store.absent))
+                await self._do_chore()
+        size = _step_size(len(store.unwritten))
+        for _ in range(len(store.unwritten) // size + 1):
+            async with self._turn():
+                if batch := store.next_batch(size):
+                    await self._write(self.order.plan_writes(batch, (), store.absent))
                     store.mark_written(batch)
-                if self._excess() > 0:
+                if self._excess() > 0 and not with_uses:
                     await self._evict()
+        if with_uses or now >= self._uses_due or len(store.used) >= MANY_USES:
+            self._uses_due = math.inf
+            await self._write_uses(now)
+        if with_uses and self._excess() > 0:
+            async with self._turn():
+                await self._evict()
 
     async def catch_up(self) -> None:
-        """Write what has changed so far, and make the count right. A tidying keeps its own slow pace."""
+        """Write the news so far, and make the count right. A tidying keeps its own slow pace."""
         await self.commit(skips_chore=True)
         while self.order.needs_survey or self._excess() > 0:
             await self.commit()
 
     async def settle(self) -> None:
         """Write what has changed so far, and finish any longer work."""
-        await self.commit()
-        while self._has_backlog():
+        await self.commit(with_uses=True)
+        # A busy daemon makes new leftovers all the time, so `rewrite` asks for their tidying by itself.
+        while self._chore is not None or self.order.needs_survey or self._excess() > 0:
             await self.commit()
 
     async def save(self) -> None:
         """Write and sync what has changed so far."""
-        await self.commit()
+        await self.commit(with_uses=True)
         async with self._turn():
+            if self.order.has_clock_stepped:
+                await self._write({})
             await self._database.sync()
+
+    async def despite_damage(self, work: Callable[[], Awaitable[_T]]) -> _T:
+        """Do the work again if it comes upon damage. The next turn begins with the repair."""
+        try:
+            return await work()
+        except UserError:
+            if self._database.state is not State.DAMAGED:
+                raise
+            return await work()
 
     async def restore(self) -> None:
         """Bring the database back after a failure, and write no record."""
@@ -122,7 +150,7 @@ class Writer:
         await self.settle()
         order, deletions = self.order, self.order.deletions
         async with self._turn():
-            if self.order.marks and not self.order.needs_survey:
+            if self.order.has_leftovers and not self.order.needs_survey:
                 self._chore = self.order.tidy()
         await self.settle()
         if self.order is not order:  # The database was opened anew, which cut the tidying short.
@@ -132,30 +160,40 @@ class Writer:
             order.deletions -= deletions
             await self._write({})
 
-    async def expire(self, duration: float, tolerance: float) -> float:
-        """Delete what was not used for the duration, from the files too. Returns the oldest use left."""
+    async def expire(self, duration: float) -> float:
+        """Delete the records that were not used for the duration. Returns the oldest use that is left."""
         await self.settle()
-        async with self._turn():
-            if self._chore is None:
-                self.order.distrust_times_after(self._clock() + tolerance)
-        await self.settle()
-        before = self._clock() - duration
+        before = self.clock.now() - duration
         while True:
             async with self._turn():
                 if self.order.needs_survey:
                     raise self._database.unavailable()
                 changes, deleted = self.order.plan_expiry(before, self._is_in_use)
                 if not changes:
-                    oldest = self.order.oldest_use()
-                    break
+                    return self.order.oldest_use()
                 await self._write(changes)
                 for key in deleted:
                     self._memory.drop_key(key)
-        if self.order.deletions:
-            await self.rewrite()
-        async with self._database.turn:
-            await self._database.turn.run(self._store.folder.delete_set_aside)
-        return oldest
+
+    async def _wait_for_work(self) -> None:
+        """Sleep until there is news, or until the uses that wait are due."""
+        store, now = self._store, self.clock.uptime()
+        if store.used:
+            self._uses_due = min(self._uses_due, now + self.longest_wait)
+        if not store.unwritten:
+            await wait_until_set(self._database.has_work, self._uses_due - now if store.used else None)
+
+    async def _write_uses(self, until: float) -> None:
+        """Write the uses up to this uptime, each batch under the time of its last."""
+        store = self._store
+        size = _step_size(len(store.used))
+        for _ in range(len(store.used) // size + 1):
+            async with self._turn():
+                renewals, used, last = store.take_uses(size, until)
+                if used:
+                    age = self.clock.uptime() - last
+                    await self._write(self.order.plan_writes(renewals, used, store.absent, age))
+                    store.mark_written(renewals)
 
     async def _retry_until_writable(self) -> None:
         log.warning("the database has a problem, so new answers are kept in memory: %s", self._store.problem)
@@ -183,12 +221,12 @@ class Writer:
 
     async def _reopen(self) -> None:
         await self._database.restore()
-        self.order, self._chore = Order(self._database, self._clock), None
+        self.order, self._chore = Order(self._database, self.clock), None
         self._store.absent.clear()
         # What was learned while the database could not be read did not see the other family of addresses.
         for key, value in list(self._store.unwritten.items()):
             if value and keys.is_address_key(key) and (stored := self._database.get(key)):
-                merged = record.merge(key, stored, value, self._clock())
+                merged = record.merge(key, stored, value, self.clock.wall())
                 if merged != value:
                     self._store.change(key, merged)
                     self._memory.drop_key(key)
@@ -207,13 +245,15 @@ class Writer:
             changes = next(self._chore, None)
             if changes is None:
                 self._chore = None
-            await self._write(changes or {})
+            if changes != {}:
+                await self._write(changes or {})
 
     async def _evict(self) -> None:
         changes, evicted = self.order.plan_eviction(self._excess(), self._is_in_use)
         await self._write(changes)
         self.evictions += len(evicted)
         for key, was_negative in evicted.items():
+            self._store.renewed.pop(key, None)
             if not was_negative:  # Otherwise a full cache could not hold a negative even for its TTL.
                 self._memory.drop_key(key)
 
@@ -230,4 +270,10 @@ class Writer:
         return is_only_tidying and self.order.marks < 3 * self.order.entries
 
     def _has_backlog(self) -> bool:
-        return self._chore is not None or self.order.needs_survey or self._excess() > 0
+        order = self.order
+        return self._chore is not None or order.needs_survey or order.has_leftovers or self._excess() > 0
+
+
+def _step_size(waiting: int) -> int:
+    """How many changes to write in one step. Larger steps help the writer to catch up."""
+    return min(max(waiting // 8, _BATCH), _LARGEST_BATCH)
