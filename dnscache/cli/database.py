@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from typing import Any
 
 from dnscache.cli.parser import Parser, checked
 from dnscache.config import sources, values
@@ -10,6 +11,13 @@ _DB_VARIABLE = "DNSCACHE_DB"
 _EPILOG = f"""\
 If DB is left out, it comes from {_DB_VARIABLE}, or else from the file that --config
 or {sources.CONFIG_VARIABLE} names, or else from {sources.SYSTEM_CONFIG}."""
+
+
+class _Flatten(argparse.Action):
+    """Stores the lists that the arguments were read as, joined into one."""
+
+    def __call__(self, parser: object, flags: argparse.Namespace, lists: Any, option: object = None) -> None:
+        setattr(flags, self.dest, [item for items in lists for item in items])
 
 
 class DatabaseParser(Parser):
@@ -22,8 +30,10 @@ class DatabaseParser(Parser):
 
     def add_names(self, metavar: str) -> None:
         """Take any number of names or patterns after the database."""
-        text = "a name, or like '*.example.com'"
-        self.add_argument("names", metavar=metavar, nargs="*", type=checked(values.pattern), help=text)
+        text = "a name, an IP address, or like '*.example.com'"
+        self.add_argument(
+            "names", metavar=metavar, nargs="*", type=checked(values.patterns), action=_Flatten, help=text
+        )
 
     def parse_with_database(self, arguments: list[str]) -> argparse.Namespace:
         """Parse the arguments, and fill in `db`. The configuration is read only if they lack it."""

@@ -92,7 +92,7 @@ class Settings:
         "believe that a name is gone once its zone has denied it for this long; or never")
 
     delete: tuple[str, ...] = _repeated(
-        CACHE, "NAME", values.pattern,
+        CACHE, "NAME", values.patterns,
         "forget this name before starting", short="-D", is_list=True)
     max_entries: int = _option(
         DEFAULT_MAX_ENTRIES, CACHE, "N", values.count(),

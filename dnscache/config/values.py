@@ -4,13 +4,13 @@ import math
 import os
 import re
 from collections.abc import Callable
-from ipaddress import IPv4Network, IPv6Network, ip_network
+from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
 
 from dnscache.cache.policy import MAX_TTL, can_cache
 from dnscache.errors import quoted
 from dnscache.local.zone_file import ZoneFile, parse_zone_file
 from dnscache.net.endpoint import Address, Endpoint, parse_address, parse_endpoints
-from dnscache.net.networks import Network
+from dnscache.net.networks import Network, as_ip
 from dnscache.text import units
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
@@ -92,11 +92,22 @@ def zone(text: str, folder: str = "") -> ZoneFile:
     return parse_zone_file(text, lambda file: path(file, folder))
 
 
+def patterns(text: str) -> list[str]:
+    """Read a pattern. An IP address stands for its reverse name, and for itself, which programs also ask."""
+    try:
+        address = ip_address(host := _without_url(text.strip()))
+    except ValueError:
+        return [pattern(text)]
+    address = ip_address(address.packed)  # Without any %interface.
+    reverse = [ip.reverse_pointer for ip in (address, as_ip(str(address))) if ip]
+    return list(dict.fromkeys([names.to_text(names.from_text(host).lower()), *reverse]))
+
+
 def pattern(text: str) -> str:
     """Read a name in which * stands for any run of characters. A web address stands for its host."""
     text = _without_url(text.strip())
     if _NUMERIC.fullmatch(text):
-        raise ValueError(f"{quoted(text)} is an address: give a name, or add a final dot if this is one")
+        raise ValueError(f"{quoted(text)} is neither a name nor one address: add a final dot if it is a name")
     if len(split_list(text)) > 1 and "\\" not in text:
         raise ValueError(f"{quoted(text)} is a list: give each name as an argument of its own")
     if any("*" in label and not label.isascii() for label in text.split(".")):

@@ -132,7 +132,7 @@ def test_a_fallback_is_listed_and_flushed_but_neither_exported_nor_in_the_way_of
         with plyvel.DB(str(db)) as opened:
             opened.put(keys.POLICY, Policy(cache_types=(codes.PTR,)).encode())
             opened.put(keys.key_of(asked), record.encode_entry(replace(entry, is_fallback=True)))
-    assert table(db)[0] == ["1.2.0.192.in-addr.arpa PTR fallback host.test."]
+    assert table(db, "192.0.2.1")[0] == ["1.2.0.192.in-addr.arpa PTR fallback host.test."]
     assert json.loads(run("export", db).stdout)["entries"] == []
     assert table(imported(db, fields_of(asked, entry)))[0] == ["1.2.0.192.in-addr.arpa PTR fresh host.test."]
     assert run("flush", tmp_path / "flushed", "host.test").stdout == "flushed 1 entry\n"

@@ -185,9 +185,16 @@ def test_names_to_forget(load):
     )
     assert load("", *(f"-D{text}" for text in given[:2])).delete == ("example.com", "a.test", "*.b.test")
     assert list(map(values.pattern, given[2:])) == ["a,b", r"my\032disk\032(2).lan", "10.0.0.1"]
-    for text in ("a.test,b.test", "a.test b.test", "192.0.2.1", "::1", "a.test/", "a?.test", "*bü*.test"):
+    for text in ("a.test,b.test", "a.test b.test", "192.0.2", "::/0", "a.test/", "a?.test", "*bü*.test"):
         with pytest.raises(ValueError, match=re.escape(text)):
-            values.pattern(text)
+            values.patterns(text)
+
+
+def test_an_address_to_forget_stands_for_its_reverse_name_too(load):
+    assert load("", "-D192.0.2.1").delete == ("192.0.2.1", "1.2.0.192.in-addr.arpa")
+    assert values.patterns("FE80::1%eth0") == ["fe80::1%eth0", f"1.{'0.' * 28}8.e.f.ip6.arpa"]
+    assert values.patterns("::ffff:192.0.2.1")[-1] == "1.2.0.192.in-addr.arpa"
+    assert values.patterns("192.0.2.1.") == ["192.0.2.1"]
 
 
 def test_stray_white_space_and_other_ways_to_write_a_value(load, tmp_path):
