@@ -118,7 +118,7 @@ class Settings:
 
     allow: tuple[Network, ...] = _repeated(
         CLIENTS, "CIDR", values.network,
-        "serve only these networks, in place of loopback and the private ranges", is_list=True)
+        "serve only these networks, in place of this machine and the private ranges", is_list=True)
     no_tcp: bool = _switch(
         CLIENTS,
         "serve UDP only")

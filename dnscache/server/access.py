@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import socket
+from collections import deque
 
 from dnscache.net.networks import Networks
 from dnscache.server.sockets import is_own_address
@@ -11,6 +12,7 @@ log = logging.getLogger("dnscache")
 
 _MAX_KNOWN = 8192
 _RECHECK_AFTER = 1.0
+_MAX_CHECKS = 256  # In that time. To ask the kernel costs ten times as much as to refuse a stranger.
 
 
 class Access:
@@ -26,6 +28,7 @@ class Access:
         # Clients that have passed the check, as text for the Python hit loop and packed for the compiled one.
         self.known: set[str | bytes] = set()
         self._is_own: dict[str, bool] = {}  # What the kernel said within the last second.
+        self._was_own: deque[str] = deque(maxlen=16)  # These are checked even during a flood.
         self._has_hinted = False
 
     def admits(self, host: str) -> bool:
@@ -46,14 +49,13 @@ class Access:
         return True
 
     def _check_own(self, host: str) -> bool:
-        is_own = self._is_own.get(host)
-        if is_own is None:
-            is_own = is_own_address(host)
+        if host not in self._is_own and (len(self._is_own) < _MAX_CHECKS or host in self._was_own):
             if not self._is_own:
                 asyncio.get_running_loop().call_later(_RECHECK_AFTER, self._forget_own)
-            if is_own or len(self._is_own) < _MAX_KNOWN:
-                self._is_own[host] = is_own
-        return is_own
+            self._is_own[host] = is_own_address(host)
+            if self._is_own[host] and host not in self._was_own:
+                self._was_own.append(host)
+        return self._is_own.get(host, False)
 
     def _forget_own(self) -> None:
         """Addresses come and go, and one that this machine gives up may be a stranger's next."""
