@@ -1,13 +1,15 @@
 """Make a redis-py client from a URL, and put its errors into words that quote no password or name."""
 
+import contextlib
+import math
 import os
 import socket
 import ssl
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from redis import exceptions
-from redis.asyncio import Redis
+from redis.asyncio import Redis, SSLConnection
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisError, ResponseError
@@ -17,6 +19,18 @@ from dnscache.errors import UserError
 CALL_TIMEOUT = 1.0
 # The kernel notices a dead connection within 30 seconds, without waking an idle daemon.
 _KEEPALIVE = {"TCP_KEEPIDLE": 15, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 3}
+
+# redis-py takes any of its keywords from a URL, also those that need a Python object and fail much later.
+_TIMEOUTS = ("socket_timeout", "socket_connect_timeout")
+_PARAMETERS = (
+    *("db", "username", "password", "client_name", "protocol", *_TIMEOUTS, "socket_keepalive"),
+    *("host", "port", "path", "lib_name", "lib_version"),
+)
+# These say how a program wants its replies and connections. The URL may be shared with such a program.
+_IGNORED = (
+    *("decode_responses", "encoding", "encoding_errors", "legacy_responses", "socket_read_size"),
+    *("max_connections", "health_check_interval", "retry_on_timeout", "retry_on_error"),
+)
 
 _CLUSTER_REMEDY = (
     "give --shared-prefix a hash tag such as '{dnscache}:', and use the Cluster node that holds it"
@@ -28,6 +42,7 @@ _REMEDIES = {
     exceptions.OutOfMemoryError: "it is full, so raise maxmemory or set maxmemory-policy to volatile-lru",
     exceptions.ClusterCrossSlotError: _CLUSTER_REMEDY,
     exceptions.MovedError: _CLUSTER_REMEDY,
+    exceptions.AskError: _CLUSTER_REMEDY,
     exceptions.ClusterDownError: _CLUSTER_REMEDY,
 }
 
@@ -44,15 +59,33 @@ def new_client(url: str) -> Redis:
                 getattr(socket, name): value for name, value in _KEEPALIVE.items() if hasattr(socket, name)
             }
             options |= {"socket_keepalive": True, "socket_keepalive_options": timers}
+        url = url.replace(f"?{parts.query}", f"?{_checked(parts.query)}", 1)
         client: Redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), **options)
-        client.connection_pool.make_connection()  # This finds unknown parameters.
-    except (RedisError, TypeError, ValueError):
+        connection = client.connection_pool.make_connection()  # This finds bad values.
+        if isinstance(connection, SSLConnection):
+            with contextlib.suppress(OSError):  # A missing file costs only the sharing, and is logged then.
+                connection.ssl_context.get()
+    except (RedisError, OverflowError, TypeError, ValueError):
         # The library's message may quote a part of the password.
         raise UserError(
             "--shared-cache: write it like redis://[[USER]:PASSWORD@]HOST[:PORT][/NUMBER], "
-            "with a password's punctuation percent-encoded"
+            "with a password's punctuation percent-encoded, and a valid value for each parameter after '?'"
         ) from None
     return client
+
+
+def _checked(query: str) -> str:
+    """The URL's parameters, less the ignored ones. An error quotes none: it could be part of a password."""
+    kept = [(name, value) for name, value in parse_qsl(query) if name not in _IGNORED]
+    for name, value in kept:
+        if name not in _PARAMETERS and not name.startswith("ssl_"):
+            raise UserError(
+                f"--shared-cache: after '?' the URL takes only {', '.join(_PARAMETERS)} and ssl_*; "
+                "a password's punctuation must be percent-encoded"
+            )
+        if name in _TIMEOUTS and not 0 < float(value) < math.inf:
+            raise UserError(f"--shared-cache: {name} must be more than 0 seconds")
+    return urlencode(kept)
 
 
 def describe_failure(error: BaseException) -> str:
