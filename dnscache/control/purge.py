@@ -63,7 +63,7 @@ class Purger:
         finish = self.begin_flush(patterns)
         is_still_shared = self._policy.is_shared
         if self._shared is not None:
-            is_still_shared = not await self._shared.flush(patterns.texts, patterns.matches)
+            is_still_shared = not await self._shared.flush(patterns.texts, patterns)
         removed = await finish()
         set_aside = [folder.name for folder in self._store.folder.set_aside_folders()]
         return {"removed": removed, "set_aside": set_aside, "is_still_shared": is_still_shared}

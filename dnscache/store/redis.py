@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import logging
 import os
-import re
 import time
 from collections import deque
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from dnscache.errors import WarnOnce
 from dnscache.store import keys, record
 from dnscache.store.protocol import Store
 from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, remedy_for
+from dnscache.store.redis_search import Names, delete_names, mentions
 
 log = logging.getLogger("dnscache")
 
@@ -42,7 +42,7 @@ class _Flush(NamedTuple):
     """The names that a flush was about, and when it was made."""
 
     patterns: list[str]
-    matches: Matches
+    names: Names
     time: float
 
 
@@ -108,13 +108,13 @@ class RedisStore:
 
     def drop_unwritten(self, matches: Matches) -> None:
         """Take the records that mention these names off the queue."""
-        for key in [key for key, value in self._unwritten.items() if _mentions(key, value, matches)]:
+        for key in [key for key, value in self._unwritten.items() if mentions(key, value, matches)]:
             del self._unwritten[key]
 
-    async def flush(self, patterns: list[str], matches: Matches) -> bool:
+    async def flush(self, patterns: list[str], names: Names) -> bool:
         """Delete the names and tell the other machines. False if refused, or put off until we reconnect."""
-        self.drop_unwritten(matches)
-        self._unsent_flushes.append(flush := _Flush(patterns, matches, time.time()))
+        self.drop_unwritten(names.matches)
+        self._unsent_flushes.append(flush := _Flush(patterns, names, time.time()))
         if self._is_connected:
             with contextlib.suppress(RedisError, OSError):
                 await self._send_flushes()
@@ -203,7 +203,9 @@ class RedisStore:
         flushes = (*self._unsent_flushes, *self._refused_flushes)
         if value is None or not (flushes or self._identity_since):
             return value
-        since = max([self._identity_since, *(f.time for f in flushes if _mentions(key, value, f.matches))])
+        since = max(
+            [self._identity_since, *(f.time for f in flushes if mentions(key, value, f.names.matches))]
+        )
         for question in keys.questions_at(key):
             entry = record.decode(question, value)
             # A time in the future says nothing about when the entry was really learned.
@@ -265,10 +267,10 @@ class RedisStore:
         async with self._writing:
             while self._unsent_flushes:
                 flush = self._unsent_flushes[0]
-                is_deleted = await self._delete(flush.matches)
+                is_deleted = await self._delete(flush.names)
                 is_announced = await self._announce(flush.patterns)
                 # The second pass takes what the others wrote before they heard.
-                if not (is_deleted and await self._delete(flush.matches) and is_announced):
+                if not (is_deleted and await self._delete(flush.names) and is_announced):
                     self._refused_flushes.append(flush)
                 del self._unsent_flushes[0]
 
@@ -281,28 +283,14 @@ class RedisStore:
             return False
         return True
 
-    async def _delete(self, matches: Matches) -> bool:
+    async def _delete(self, names: Names) -> bool:
         try:
-            for prefix in (self._prefix + _PLAIN, self._prefix + _VALIDATED):
-                cursor, glob = None, re.sub(rb"[*?[\]\\]", rb"\\\g<0>", prefix) + b"*"
-                while cursor != 0:
-                    cursor, page = await self._client.scan(cursor or 0, glob, count=_BATCH)
-                    found = cast(list[bytes], page)
-                    records = zip(found, await self._values_at(found), strict=True)
-                    if doomed := [
-                        key for key, value in records if _mentions(key[len(prefix) :], value, matches)
-                    ]:
-                        await self._client.delete(*doomed)
+            await delete_names(self._client, (self._prefix + _PLAIN, self._prefix + _VALIDATED), names)
         except ResponseError as error:
-            self._report_refusal("deleting, so flushed names stay in it", error)
+            self._report_refusal("deleting, so flushed names may stay in it", error)
             return False
         return True
 
     def _report_refusal(self, what: str, error: ResponseError) -> None:
         """Log once for each function and cause."""
         self._warn_once(f"the shared cache refuses {what}: {remedy_for(error, self._prefix.decode())}")
-
-
-def _mentions(key: bytes, value: bytes | None, matches: Matches) -> bool:
-    """Whether a record is about a matching name, or leads to one as an alias does."""
-    return any(map(matches, record.names_mentioned(key, value or b"")))

@@ -3,6 +3,7 @@
 import signal
 import socket
 import time
+from contextlib import ExitStack
 
 import cbor2
 import pytest
@@ -151,6 +152,38 @@ def test_a_flush_of_a_target_is_not_undone_by_the_shared_alias(fleet, server, up
     run("flush", daemon.db, "target.test")
     upstream.behaviour = says(rcode="SERVFAIL")
     assert (server.client.dbsize(), daemon.ask("alias.test", "MX").data) == (0, [])
+
+
+@pytest.fixture(scope="module")
+def cluster(namespace, tmp_path_factory):
+    """Three nodes by their ports. The first holds the slot of `{dnscache}`, and those of the test's names."""
+    with ExitStack() as running:
+        nodes = {}
+        for port in (7000, 7001, 7002):
+            options = ("--bind", "127.0.0.1", "--port", port, "--cluster-enabled", "yes")
+            nodes[port] = running.enter_context(RedisServer(tmp_path_factory.mktemp("node"), *options)).client
+        for epoch, (node, slots) in enumerate(zip(nodes.values(), ((2, 16383), (0, 0), (1, 1)), strict=True)):
+            node.execute_command("CLUSTER", "ADDSLOTSRANGE", *slots)
+            node.execute_command("CLUSTER", "SET-CONFIG-EPOCH", epoch + 1)
+        for node, port in ((7000, 7001), (7000, 7002), (7001, 7002)):
+            nodes[node].execute_command("CLUSTER", "MEET", "127.0.0.1", port)
+        for node in nodes.values():
+            eventually(lambda node=node: "cluster_state:ok" in str(node.execute_command("cluster", "info")))
+        yield nodes
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(
+    ("prefix", "port", "goes"),
+    [("{dnscache}:", 7000, True), ("{dnscache}:", 7001, False), ("dnscache:", 7001, False)],
+)
+def test_a_flush_in_a_cluster_removes_the_name_or_says_that_it_may_remain(cluster, serve, prefix, port, goes):
+    cluster[7000].set(key := f"{prefix}plain:a.test", cbor2.dumps({"a4": family(0, IP)}))
+    daemon = serve("--shared-cache", f"redis://:{PASSWORD}@127.0.0.1:{port}", "--shared-prefix", prefix)
+    eventually(lambda: cluster[port].pubsub_channels(f"{prefix}flush"))
+    said = run("flush", daemon.db, "a.test").stderr
+    assert (cluster[7000].exists(key), "may still hold" in said) == (not goes, not goes)
+    assert goes or "the Cluster node that holds it" in daemon.wait_for("refuses deleting")
 
 
 @pytest.mark.once

@@ -13,7 +13,7 @@ import pytest
 
 from dnscache.control.patterns import Patterns
 from dnscache.errors import UserError
-from dnscache.store import redis, redis_client
+from dnscache.store import record, redis, redis_client
 from dnscache.store.redis import RedisStore
 from tests.support.certificates import Authority
 from tests.support.daemon import eventually
@@ -72,7 +72,7 @@ async def running(url=URL, prefix="dnscache:", local=None, connects=True):
 
 
 async def flush(store, *patterns):
-    return await store.flush(list(patterns), Patterns(patterns).matches)
+    return await store.flush(list(patterns), Patterns(patterns))
 
 
 async def written(store):
@@ -117,7 +117,7 @@ def plant(server, prefix="dnscache:"):
         ("-del", {"delete", "flush"}, ["deleting"]),
         ("-set", {"write"}, ["writes"]),
         ("-@transaction", {"write"}, ["writes"]),
-        ("-mget", {"read", "write"}, ["reads", "writes"]),
+        ("-mget", {"read", "write", "flush"}, ["reads", "writes", "deleting"]),
     ],
 )
 async def test_a_missing_permission_costs_only_its_function(server, caplog, taken, lost, refused):
@@ -152,14 +152,56 @@ async def test_a_cluster_node_names_a_remedy_that_works(tmp_path_factory, caplog
         eventually(lambda: "cluster_state:ok" in str(server.client.execute_command("cluster", "info")))
         plant(server)
         async with running() as store:
-            assert await what_works(server, store) == {"read", "write"}
-        assert ["'{dnscache}:'" in line for line in caplog.messages] == [True, True]
+            assert await what_works(server, store) == {"read", "write", "flush"}
+        assert ["'{dnscache}:'" in line for line in caplog.messages] == [True] * 3
         plant(server, "{dnscache}:")
         async with running(prefix="{dnscache}:") as store:
             assert not await what_works(server, store, "{dnscache}:")
         async with running(f"{URL}/1", connects=False):
-            await until(lambda: len(caplog.messages) == 3)
-        assert "only database 0" in caplog.messages[2]
+            await until(lambda: len(caplog.messages) == 4)
+        assert "only database 0" in caplog.messages[3]
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        "decode_responses=True",
+        "decode_responses=False&encoding=utf-16&encoding_errors=none",
+        "max_connections=1&socket_read_size=0&health_check_interval=1",
+        "retry_on_error=TimeoutError&retry_on_timeout=yes&legacy_responses=no",
+        "protocol=2&client_name=dns%2Bcache&db=0&socket_timeout=5",
+        "protocol=3",
+    ],
+)
+async def test_a_url_that_was_written_for_another_program_works(server, caplog, parameters):
+    plant(server)
+    async with running(f"{URL}?{parameters}") as store:
+        assert not await what_works(server, store)
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("parameter", "cause"),
+    [
+        *((f"{name}=x", "takes only") for name in ("retry", "credential_provider", "socket_type", PASSWORD)),
+        *((f"socket_timeout={value}", "more than 0") for value in ("0", "-1", "nan")),
+        *((bad, "valid value") for bad in ("protocol=4", "db=x", "ssl_min_version=1", "ssl_cert_reqs=x")),
+    ],
+)
+def test_a_parameter_that_cannot_work_is_refused_at_the_start(parameter, cause):
+    with pytest.raises(UserError, match=cause) as error:
+        redis_client.new_client(f"rediss://127.0.0.1?{parameter}")
+    assert PASSWORD not in str(error.value)
+
+
+async def test_a_flush_reads_large_pages_and_decodes_only_what_may_match(server, monkeypatch):
+    server.client.mset({f"dnscache:plain:n{number}.test": addresses() for number in range(5000)})
+    decoded, names_mentioned = [], record.names_mentioned
+    monkeypatch.setattr(record, "names_mentioned", lambda *it: decoded.append(it[0]) or names_mentioned(*it))
+    async with running() as store:
+        assert await flush(store, "n77.test")
+    assert (server.client.dbsize(), decoded) == (4999, [])
+    assert server.client.info("commandstats")["cmdstat_scan"]["calls"] < 30
 
 
 async def test_an_idle_store_sends_nothing(server, monkeypatch):
