@@ -2,13 +2,11 @@
 
 import json
 import logging
-import os
 
 from dnscache.cli.database import DatabaseParser
-from dnscache.config import sources
 from dnscache.doctor.examination import examine
 from dnscache.doctor.findings import PROBLEM, Report
-from dnscache.doctor.service import Installed
+from dnscache.doctor.service import find_installed
 from dnscache.errors import printable
 
 
@@ -35,13 +33,6 @@ def run(arguments: list[str]) -> int:
     else:
         _print(report, problems)
     return 1 if problems else 0
-
-
-def find_installed(db: str, config: str | None) -> Installed | None:
-    """The configuration that goes with this database. The service's own may be for another daemon."""
-    settings = sources.find_settings(config, os.environ)
-    is_for_this_one = config or (settings.db and os.path.realpath(settings.db) == os.path.realpath(db))
-    return Installed(settings, sources.find_config(config, os.environ)) if is_for_this_one else None
 
 
 def _print(report: Report, problems: int) -> None:

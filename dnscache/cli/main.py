@@ -15,6 +15,7 @@ from dnscache.text.passwords import safe_line
 COMMANDS = {
     "serve": "serve",
     "doctor": "doctor",
+    "explain": "explain",
     "show": "show",
     "stats": "stats",
     "flush": "flush",

@@ -22,6 +22,7 @@ log = logging.getLogger("dnscache")
 _OTHER_COMMANDS = """\
 other commands (see 'dnscache help COMMAND'):
   dnscache doctor [DB]             check that it works, and that nothing leaks
+  dnscache explain NAME [TYPE]     say what a client would get, and why
   dnscache show [DB] [PATTERN...]  list what is cached
   dnscache stats [DB]              count entries, hits and misses
   dnscache flush [DB] NAME...      forget names, on disk too

@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from dnscache.config import sources
 from dnscache.config.settings import Settings
 from dnscache.doctor import conffiles
 from dnscache.doctor.findings import Checks, Findings, problem
@@ -63,6 +64,13 @@ class Installed:
 
     settings: Settings
     config: str | None
+
+
+def find_installed(db: str, config: str | None) -> Installed | None:
+    """The configuration that goes with this database. The service's own may be for another daemon."""
+    settings = sources.find_settings(config, os.environ)
+    is_for_this_one = config or (settings.db and os.path.realpath(settings.db) == os.path.realpath(db))
+    return Installed(settings, sources.find_config(config, os.environ)) if is_for_this_one else None
 
 
 CHECKS: Checks[Installed] = Checks()

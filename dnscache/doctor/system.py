@@ -46,7 +46,7 @@ class System:
     def where_to(self, name: str) -> list[str]:
         """The servers that the daemon would ask for this name's address."""
         try:
-            servers: list[str] = self.ask("explain", names.from_text(name), codes.A)["servers"]
+            servers: list[str] = self.ask("explain", names.from_text(name), codes.A)[0]["servers"]
         except ValueError:  # No program can ask for what is no name.
             return []
         return servers

@@ -1,8 +1,9 @@
 """The questions that are answered here, without asking anyone."""
 
 from collections.abc import Collection
+from enum import StrEnum
 
-from dnscache.local.data import LocalAnswer, LocalData
+from dnscache.local.data import LocalAnswer, LocalData, Source
 from dnscache.text.units import DEFAULT_TTL
 from dnscache.wire import names
 from dnscache.wire.codes import AAAA, ANY, ANY_CLASS, IN, NOERROR, NXDOMAIN, A
@@ -12,6 +13,16 @@ from dnscache.wire.special_names import INVALID, LOCALHOST, RESOLVER_ARPA
 _LOOPBACK = {A: bytes([127, 0, 0, 1]), AAAA: bytes(15) + b"\1"}
 _RESERVED = (LOCALHOST, INVALID, RESOLVER_ARPA)
 _MAX_EXPECTED = 16
+
+
+class LocalRule(StrEnum):
+    """Why a question is answered here though no file has its name. `dnscache explain --json` shows these."""
+
+    EXPECTED = "doctor"
+    DENIED_NAME = "deny-names"
+    RESERVED = "reserved"
+    UNQUALIFIED = "deny-unqualified"
+    DENIED_TYPE = "deny-types"
 
 
 class LocalAnswers:
@@ -48,19 +59,27 @@ class LocalAnswers:
         """The answer to a lower-case question, or None if it is one for the cache or the upstream."""
         if question.name in self._expected:
             self._expected[question.name] = True
-            return LocalAnswer(NXDOMAIN)
+            return LocalAnswer(NXDOMAIN, rule=LocalRule.EXPECTED)
         if self._data and (answer := self._data.answer(question)):
             return answer
         name = question.name
         denied = names.longest_suffix(name, self._denied_names) if self._denied_names else None
         if denied and len(denied) > len(self._route_of(name)):  # The more exact rule wins.
-            return LocalAnswer(NXDOMAIN)
+            return LocalAnswer(NXDOMAIN, rule=LocalRule.DENIED_NAME, suffix=denied)
         reserved = names.longest_suffix(name, _RESERVED) if name.endswith(_RESERVED) else None
         is_unqualified = self._denies_unqualified and len(name) == name[0] + 2 and question.type in (A, AAAA)
         # A route wins, except that for `.`.
         if (reserved or is_unqualified) and len(self._route_of(name)) <= len(names.ROOT):
-            return _reserved_answer(question, reserved) if reserved else LocalAnswer(NXDOMAIN)
-        return LocalAnswer(NOERROR) if question.type in self._denied_types else None
+            if reserved:
+                return _reserved_answer(question, reserved)._replace(rule=LocalRule.RESERVED, suffix=reserved)
+            return LocalAnswer(NXDOMAIN, rule=LocalRule.UNQUALIFIED)
+        return (
+            LocalAnswer(NOERROR, rule=LocalRule.DENIED_TYPE) if question.type in self._denied_types else None
+        )
+
+    def source_of(self, question: Question) -> Source | None:
+        """The hosts or zone file that has an answer to this question, if any has."""
+        return self._data.source_of(question) if self._data else None
 
     def _route_of(self, name: bytes) -> bytes:
         return names.longest_suffix(name, self._routed) or b""

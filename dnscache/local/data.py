@@ -29,6 +29,8 @@ class LocalAnswer(NamedTuple):
     answers: Sequence[Record] = ()
     authority: Sequence[Record] = ()
     follow: bytes | None = None  # Where a chain of aliases leaves the local data.
+    rule: str = ""  # For an answer that comes from no file: the `LocalRule` that gave it.
+    suffix: bytes = b""  # The name that the rule lists.
 
 
 class Source(NamedTuple):

@@ -1,6 +1,7 @@
 """The daemon's side of `dnscache doctor` and `dnscache explain`, and the problems that it reports itself."""
 
 import logging
+import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -89,8 +90,8 @@ class Checkup:
         """Whether a client has asked for an expected name."""
         return self._dispatcher.local.has_arrived(name)
 
-    def explain(self, name: bytes, kind: int) -> dict[str, Any]:
+    def explain(self, name: bytes, kind: int) -> list[dict[str, Any]]:
         """What a client would get for this question, and why."""
-        from dnscache.doctor.explain import explain
+        from dnscache.doctor.explain import Explainer
 
-        return explain(self._dispatcher, Question(name.lower(), kind, IN))
+        return Explainer.of(self._dispatcher).explain(Question(name.lower(), kind, IN), time.time())

@@ -26,7 +26,7 @@ EVERYTHING = [0, ".", True]
 
 def ask(question, *arguments):
     """A daemon on 127.0.0.1:53 that denies every search suffix."""
-    return arguments == ("127.0.0.1", 53) if question == "listens_on" else {"servers": []}
+    return arguments == ("127.0.0.1", 53) if question == "listens_on" else [{"servers": []}]
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,12 @@
 """`dnscache doctor` on machines with real resolv.conf files, the real C library and a real dnsmasq."""
 
+import shutil
 import subprocess
 
 import pytest
 
 from tests.support.daemon import eventually
-from tests.support.tools import need_tool
+from tests.support.tools import ROOT, need_tool
 from tests.support.upstream import FakeUpstream, address, in_thread, says
 
 pytestmark = pytest.mark.once
@@ -82,7 +83,66 @@ def test_a_forwarder_in_between_is_no_problem_but_is_mentioned(machine, router):
     assert not found.problems and "another program" in found.notes["nameservers"]
 
 
+def test_each_leak_is_named_and_each_cure_works(machine, tor, router):
+    machine.write(
+        "/etc/resolv.conf", "nameserver 127.0.0.1\nnameserver 127.0.0.9\nsearch lan isp.test corp\n"
+    )
+    machine.write("/etc/nsswitch.conf", "hosts: files mdns4_minimal [NOTFOUND=return] dns wins\n")
+    machine.write("/etc/systemd/system/multi-user.target.wants/NetworkManager.service", "")
+    for name in ("dhclient", "dhcpcd"):
+        start(machine, shutil.copy(need_tool("sleep"), machine.folder / name), "60")
+    options = ("--deny-names", "corp", "--route", "lan=127.0.0.9")
+    with machine.serve(TOR, *options):
+        found = machine.doctor()
+    assert set(found.problems) == {"nameservers", "rewriting", "search", "bare-names"}
+    assert (
+        "'nameserver 127.0.0.9'" in found.problems["nameservers"] and "wins" in found.problems["nameservers"]
+    )
+    assert "127.0.0.9:53 with the suffix lan" in found.problems["search"]
+    assert f"{TOR} with the suffix isp.test" in found.problems["search"]
+    assert "corp" not in found.problems["search"]
+    assert found.problems["rewriting"].count("is set to rewrite") == 3
+    assert "timeout:15" in found.notes["timeout"]
+    assert [asked.name for asked in router.asked] == ["lan"]
+
+    machine.write("/etc/resolv.conf", "nameserver 127.0.0.1\nsearch .\noptions timeout:15\n")
+    machine.write("/etc/nsswitch.conf", "hosts: files dns\n")
+    machine.write("/etc/NetworkManager/conf.d/dnscache.conf", "[main]\ndns=none\n")
+    machine.write("/etc/dhcp/dhclient-enter-hooks.d/zz-dnscache", "make_resolv_conf() { :; }\n")
+    machine.write("/etc/dhcpcd.conf", "nohook resolv.conf\n")
+    machine.host_name = "laptop.isp.test"
+    machine.serve(TOR, *options, NO_BARE_NAMES)
+    found = machine.doctor()
+    assert (found.problems, list(found.notes)) == ({}, ["newnym"])
+    assert f"{TOR} answers, and is Tor's DNSPort" in found.passed["upstream"]
+
+    machine.write("/etc/resolv.conf", "nameserver 127.0.0.1\n")
+    assert "isp.test, from this machine's host name" in machine.doctor().problems["search"]
+
+
 def test_a_c_library_that_asks_no_dns(machine, router):
     machine.write("/etc/nsswitch.conf", "hosts: files\n")
     machine.serve("127.0.0.9")
     assert "nsswitch.conf" in machine.doctor().problems["arrives"]
+
+
+def test_the_service_and_a_change_that_waits_for_a_restart(machine, tor):
+    machine.serve(TOR, NO_BARE_NAMES)
+    (hosts := machine.folder / "hosts").write_text("192.0.2.1 printer\n")
+    machine.write("/etc/dnscache.toml", f'listen="127.0.0.1"\nupstream="{TOR},192.0.2.53"\n')
+    with machine.path("/etc/dnscache.toml").open("a") as config:
+        config.write(f'db="{machine.db}"\nhosts=["{hosts}", "/etc/more.hosts"]\n')
+    machine.write("/etc/more.hosts", "192.0.2.2 scanner\n")
+    shutil.copy(ROOT / "systemd/dnscache.service", machine.path("/etc/systemd/system/dnscache.service"))
+    found = machine.doctor("--json")
+    assert set(found.problems) == {"files", "restart"}
+    assert "after a restart, Tor is mixed with 192.0.2.53" in found.problems["restart"]
+    assert found.problems["files"].count("cannot read") == 1 and str(hosts) in found.problems["files"]
+    checked = machine.run("--config", "/etc/dnscache.toml", "--check")
+    assert checked.returncode == 0 and "see the warnings" in checked.stdout
+    assert f"the service cannot read {hosts}" in checked.stderr and "Tor is mixed" in checked.stderr
+
+    machine.write("/etc/systemd/system/dnscache.service.d/a.conf", f"[Service]\nBindReadOnlyPaths={hosts}\n")
+    machine.path("/etc/more.hosts").chmod(0o600)
+    checked = machine.run("--config", "/etc/dnscache.toml", "--check")
+    assert str(hosts) not in checked.stderr and "more.hosts is closed to it" in checked.stderr
