@@ -9,6 +9,7 @@ from dnscache.config.settings import Settings
 from dnscache.doctor.configured import Plan, is_nearby
 from dnscache.errors import UserError
 from dnscache.net.endpoint import Endpoint
+from dnscache.net.networks import as_ip
 from dnscache.net.proxy import Proxy
 from dnscache.stats import Stats
 from dnscache.upstream.lookup import LookupStyle, ask
@@ -74,7 +75,9 @@ async def probe_all(settings: Settings) -> Probes:
     async with asyncio.TaskGroup() as group:
         for probe in probes:
             group.create_task(_probe(settings, probe, zones[probe.server]))
-        proxy_port = await _identify(settings.proxy) if settings.proxy else None
+        # A proxy's host name is for --bootstrap alone, and must not go to the system's resolver.
+        proxy = settings.proxy if settings.proxy and as_ip(settings.proxy.host) else None
+        proxy_port = await _identify(proxy) if proxy else None
     return Probes(settings, probes, proxy_port)
 
 
@@ -130,7 +133,7 @@ async def _ask(settings: Settings, probe: Probe, name: bytes, kind: int, timeout
 async def _identify(server: Endpoint | Proxy) -> str | None:
     """What listens on this TCP port, if anything. Tor's ports say what they are to a web browser."""
     kind = None
-    with contextlib.suppress(OSError, UnicodeError):
+    with contextlib.suppress(OSError):
         async with asyncio.timeout(_PATIENCE_NEARBY):
             reader, writer = await asyncio.open_connection(server.host, server.port)
             with contextlib.closing(writer):

@@ -18,6 +18,12 @@ _UNIT_FOLDERS = tuple(
     f"{top}/systemd/system" for top in ("/etc", "/run", "/usr/local/lib", "/usr/lib", "/lib")
 )
 _HOMES, _TEMPORARY = ("/root", "/home", "/run/user"), ("/tmp", "/var/tmp")
+_OWN_FOLDERS = {
+    "StateDirectory": "/var/lib",
+    "LogsDirectory": "/var/log",
+    "CacheDirectory": "/var/cache",
+    "RuntimeDirectory": "/run",
+}
 _YES = ("yes", "true", "on", "1")
 
 
@@ -30,6 +36,11 @@ class Account:
     groups: Collection[int] = ()
     hidden: Collection[str] = ()
     bound: Collection[str] = ()  # What the unit mounts in spite of `hidden`.
+    writable: Collection[str] = ("/",)
+
+    def may_write(self, path: str) -> bool:
+        """Whether the sandbox lets it write there."""
+        return any(map(Path(os.path.abspath(path)).is_relative_to, self.writable))
 
     def obstacle(self, file: str) -> str | None:
         """Why the file cannot be read, if that is so."""
@@ -84,6 +95,10 @@ def _files_are_readable(installed: Installed) -> Findings:
         harm = "so it cannot start"
         at_start = (installed.config, settings.ca_file, settings.trust_anchor, settings.tor_password_file)
         files += filter(None, at_start)
+        for path in filter(None, (settings.db, settings.events)):
+            if path != "-" and not account.may_write(path):
+                cure = "keep db in /var/lib/dnscache; for events, add LogsDirectory=dnscache to the service"
+                yield problem(f"the service may not write to {path}, {harm}", cure)
     elif settings.user and (account := _named_account(settings.user)):
         harm = "so SIGHUP cannot reload it"  # At the start it is read as root.
     else:
@@ -112,14 +127,22 @@ def _service_account(config: str) -> Account | None:
         return None
     is_dynamic = last("DynamicUser") in _YES
     known = _named_account(last("User") or ("" if is_dynamic else "root")) or Account("")
-    mounts = (*values.get("BindReadOnlyPaths", ()), *values.get("BindPaths", ()))
+
+    def targets(key: str) -> list[str]:
+        """The paths inside the sandbox, from values such as -SOURCE:TARGET:OPTIONS."""
+        return [word.lstrip("-+").split(":")[:2][-1] for word in values.get(key, ())]
+
+    writable = ["/dev", *_TEMPORARY, *targets("BindPaths"), *targets("ReadWritePaths")]
+    for key, top in _OWN_FOLDERS.items():  # Under DynamicUser, each is a link to a folder in private/.
+        writable += [f"{top}/{middle}{name}" for name in values.get(key, ()) for middle in ("", "private/")]
     return Account(
         "the service",
         known.user,
         [*known.groups, *_group_ids([*values.get("SupplementaryGroups", ()), last("Group")])],
         _HOMES * (last("ProtectHome") in (*_YES, "tmpfs"))
         + _TEMPORARY * (is_dynamic or last("PrivateTmp") in _YES),
-        [mount.lstrip("-").split(":")[:2][-1] for mount in mounts],
+        targets("BindReadOnlyPaths") + targets("BindPaths"),
+        writable if is_dynamic or last("ProtectSystem") == "strict" else ["/"],
     )
 
 

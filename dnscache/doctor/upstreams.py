@@ -7,7 +7,7 @@ from dnscache.cache.policy import Policy
 from dnscache.doctor.configured import Plan, address_of, shown, use_socks_port
 from dnscache.doctor.findings import Checks, Finding, Findings, note, ok, problem
 from dnscache.doctor.probes import CONTROL_PORT, PATIENCE, PUBLIC_NAME, SOCKS_PORT, Probe, Probes
-from dnscache.net.networks import PRIVATE
+from dnscache.net.networks import PRIVATE, as_ip
 from dnscache.store.entry import Entry
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question, Record
@@ -62,7 +62,7 @@ def _judge_silence(probe: Probe, probes: Probes) -> Finding:
         return problem(
             cause, f"Tor is stopped or has no DNSPort: put 'DNSPort {address}' in torrc, and restart it"
         )
-    if proxy and server.scheme != "udp" and probes.proxy_port in (None, CONTROL_PORT):
+    if proxy and as_ip(proxy.host) and server.scheme != "udp" and probes.proxy_port in (None, CONTROL_PORT):
         return problem(cause, f"start the proxy, or correct --proxy: {address_of(proxy)} is no SOCKS port")
     return problem(cause, "check its address, that it is running, and the network")
 

@@ -144,5 +144,6 @@ def test_the_service_and_a_change_that_waits_for_a_restart(machine, tor):
 
     machine.write("/etc/systemd/system/dnscache.service.d/a.conf", f"[Service]\nBindReadOnlyPaths={hosts}\n")
     machine.path("/etc/more.hosts").chmod(0o600)
-    checked = machine.run("--config", "/etc/dnscache.toml", "--check")
+    checked = machine.run("--config", "/etc/dnscache.toml", "--check", "--events", "/var/log/events.jsonl")
+    assert checked.stderr.count("may not write") == 1 and "write to /var/log/events.jsonl" in checked.stderr
     assert str(hosts) not in checked.stderr and "more.hosts is closed to it" in checked.stderr

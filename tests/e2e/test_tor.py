@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import signal
 import socket
 from functools import partial
@@ -70,6 +71,14 @@ def test_what_tor_answers(tor, serve, db):
     assert "status: NOTIMP" in daemon.dig("+tcp", "www.example.test", "HTTPS")
     assert daemon.dig("+short", f"{'a' * 56}.onion").startswith("127.")
     assert "onion" not in run("show", db).stdout
+
+
+def test_the_doctor_knows_tor(tor, serve, db):
+    serve(*CONTROL, upstream=TOR_DNS)
+    checks = json.loads(run("doctor", db, "--json", check=False).stdout)["checks"]
+    passed = {each["check"]: each["text"] for each in checks if each["status"] == "ok"}
+    assert passed["upstream"] == f"{TOR_DNS} answers, and is Tor's DNSPort"
+    assert {"made-up", "newnym", "settings", "database"} <= set(passed)
 
 
 def test_a_second_opinion_travels_on_other_circuits(tor, serve):
