@@ -66,7 +66,7 @@ def _modified(rule: Rule, modifiers: str, word: str) -> tuple[Rule, bool]:
         elif modifier == "badfilter":
             cancels = True
         elif modifier.startswith("denyallow="):
-            rule = rule._replace(spared=tuple(map(listed_name, modifier.partition("=")[2].split("|"))))
+            rule = rule._replace(spared=frozenset(map(listed_name, modifier.partition("=")[2].split("|"))))
         elif modifier != "all":
             raise _not_for_a_name(word)
     return rule, cancels

@@ -209,7 +209,7 @@ class _Tree:
             return None
         if node or block is None:
             return node
-        addresses = block.addresses or (bytes(4),)
+        addresses = block.addresses or [bytes(4)]
         return tuple((address_type(address), DEFAULT_TTL, address, block.path) for address in addresses)
 
     def _encloser(self, missing: bytes) -> bytes | None:

@@ -9,7 +9,7 @@ from dnscache.local.words import answer_address, listed_name
 from dnscache.wire import names
 
 # The groups are the option, the domains, and what follows them. Only a # after white space starts a comment.
-DNSMASQ_LINE = re.compile(r"(?i)\s*+(address|server|local)\s*+=\s*+/(\S*)/([^\s/]*+)(?:\s++#.*|\s*+)")
+DNSMASQ_LINE = re.compile(r'(?i)\s*+(address|server|local)\s*+=\s*+"?/(\S*)/([^\s/"]*+)"?(?:\s++#.*|\s*+)')
 
 
 def add_dnsmasq_line(line: re.Match[str], rules: BlockRules, path: str) -> int:

@@ -55,7 +55,7 @@ class PolicyZoneSigns:
 
     def _is_rule(self, record: Record) -> bool:
         if record.type != CNAME or record.data not in _ACTIONS:
-            return _TRIGGER.search(record.name) is not None
+            return _TRIGGER.search(record.name, 1) is not None  # A trigger is never the first label.
         # An ordinary zone may retire a host with `old CNAME .`.
         is_host = self._depth(record) == 1 and not _WORD_RPZ.search(self._apex)
         return not (is_host and record.data == names.ROOT)

@@ -4,7 +4,6 @@ Lists know two ways to let a name through. An Adblock exception lifts every bloc
 In dnsmasq, Unbound and policy zones the most exact rule wins, so a block may lie inside a part that passes.
 """
 
-from collections.abc import Iterator
 from enum import IntEnum
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -41,7 +40,7 @@ class Rule(NamedTuple):
     is_redirect: bool = False  # It answers with the addresses that other lines give its name.
     is_important: bool = False
     glob: str = ""  # It covers only names that match this, once a dot is put before them.
-    spared: tuple[bytes, ...] = ()  # It does not cover these names, nor those below them.
+    spared: frozenset[bytes] = frozenset()  # It does not cover these names, nor those below them.
     spelling: str = ""  # The marks around an Adblock rule, which $badfilter has to repeat.
 
 
@@ -50,16 +49,13 @@ class Block(NamedTuple):
 
     path: str
     is_important: bool
-    addresses: tuple[bytes, ...]  # Those other than 0.0.0.0 and ::.
+    addresses: list[bytes]  # Those other than 0.0.0.0 and ::.
 
 
-class _Match(NamedTuple):
-    owner: bytes  # The name that the rule is kept under.
-    rule: Rule
-    path: str
-
-
+_Match = tuple[bytes, Rule, str]  # The name that a rule is kept under, the rule and its file.
 _Entries = tuple[tuple[Rule, str], ...]  # Each rule with its file.
+_BLOCKS_AND_PASSES = (Action.BLOCK, Action.PASS)
+_EXCEPTIONS = (Action.EXEMPT,)
 
 
 class BlockRules:
@@ -82,30 +78,34 @@ class BlockRules:
 
     def block_for(self, name: bytes) -> Block | None:
         """Return the block that covers a name, leaving exceptions aside."""
-        matches = list(self._matches(name, (Action.PASS, Action.BLOCK)))
+        matches = self._matches(name, _BLOCKS_AND_PASSES)
         if not matches:
             return None
-        best = max(matches, key=_rank)
-        owner, rule, path = best
+        if len(matches) > 1:
+            best = max(map(_rank, matches))
+            matches = [match for match in matches if _rank(match) == best]
+        owner, rule, path = matches[0]
         if rule.action is Action.PASS:
             return None
-        peers = [match.rule for match in matches if _rank(match) == _rank(best)]
-        if any(peer.is_redirect for peer in peers):
-            peers = [peer for peer, _ in self._entries[owner]]
-        addresses = dict.fromkeys(peer.address for peer in peers if any(peer.address))
-        return Block(path, rule.is_important, tuple(addresses))
+        addresses: list[bytes] = []
+        for _, peer, _ in matches:
+            for giver, _ in self._entries[owner] if peer.is_redirect else ((peer, path),):
+                if any(giver.address) and giver.address not in addresses:
+                    addresses.append(giver.address)
+        return Block(path, rule.is_important, addresses)
 
     def is_exempt(self, name: bytes, from_important: bool) -> bool:
         """Whether an exception lifts an ordinary block of this name, or an important one."""
-        exceptions = self._matches(name, (Action.EXEMPT,))
-        return any(match.rule.is_important or not from_important for match in exceptions)
+        exceptions = self._matches(name, _EXCEPTIONS)
+        return any(rule.is_important for _, rule, _ in exceptions) if from_important else bool(exceptions)
 
-    def _matches(self, name: bytes, actions: tuple[Action, ...]) -> Iterator[_Match]:
-        cancelled = self._cancelled
-        for owner in names.suffixes(name):
-            for rule, path in self._entries.get(owner, ()):
-                if rule.action in actions and _covers(rule, owner, name) and (owner, rule) not in cancelled:
-                    yield _Match(owner, rule, path)
+    def _matches(self, name: bytes, actions: tuple[Action, ...]) -> list[_Match]:
+        return [
+            (owner, rule, path)
+            for owner in names.suffixes(name)
+            for rule, path in self._entries.get(owner, ())
+            if rule.action in actions and _covers(rule, owner, name) and (owner, rule) not in self._cancelled
+        ]
 
 
 @lru_cache(maxsize=256)  # Gives all the names of a list the same entries.

@@ -71,6 +71,7 @@ DNSMASQ = [
     ("server = /a.ads.test/ok.ads.test./", "a ok b"),
     ("address=/*.ok.ads.test/", "b"),
     ("address=/*ok.ads.test/", "ok b book"),
+    ('address="/ads.test/"', ALL),
     ("local=/test/", f"{ALL} bads"),
     ("address=/b.ok.ads.test/\nserver=/ok.ads.test/#\naddress=/ads.test/", "ads a b book"),
     ("server=/ads.test/#\naddress=/ads.test/", ""),
