@@ -1,13 +1,22 @@
-"""Give up root."""
+"""Give up root, and the right to leave a core dump."""
 
+import contextlib
 import importlib
 import os
 import pwd
+import resource
 
 from dnscache.errors import UserError
 
 # These are otherwise imported on first use, when the new user may not be able to read Python's own files.
-_NEEDED_LATER = ("concurrent.futures.thread", "encodings.idna", "encodings.punycode", "shutil", "tempfile")
+_NEEDED_LATER = (
+    "concurrent.futures.thread",
+    "dnscache.store.leveldb.view",
+    "encodings.idna",
+    "encodings.punycode",
+    "shutil",
+    "tempfile",
+)
 
 
 def find_user(name: str) -> pwd.struct_passwd:
@@ -19,6 +28,15 @@ def find_user(name: str) -> pwd.struct_passwd:
     if os.geteuid() not in (0, user.pw_uid):
         raise UserError(f"only root can become {name!r}: start as root, or leave out --user")
     return user
+
+
+def forbid_core_dumps() -> None:
+    """A dump would hold the names that were asked for, and no flush could reach it."""
+    with contextlib.suppress(OSError, ValueError):  # The systemd unit forbids the call, and sets the limit.
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    # The limit does not hold where the kernel pipes dumps to a program. This leaves all memory out of those.
+    with contextlib.suppress(OSError), open("/proc/self/coredump_filter", "w") as kinds_of_memory:
+        kinds_of_memory.write("0")
 
 
 def become(user: int, group: int, groups: list[int]) -> None:

@@ -1,5 +1,6 @@
 """What the commands can ask of a database. Each step is short, so that a daemon keeps answering."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -98,7 +99,8 @@ class Admin:
             await self._catch_up()
             return read()
         except UserError:
-            await self._writer.restore()
+            with contextlib.suppress(UserError):  # A database that cannot be written may still be read.
+                await self._writer.restore()
             await self._catch_up()
             return read()
 

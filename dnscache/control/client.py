@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import os
 import select
 import signal
@@ -17,14 +18,16 @@ from dnscache.cache.policy import Policy
 from dnscache.control.admin import Admin
 from dnscache.control.purge import Purger
 from dnscache.control.service import LENGTH_SIZE, answer_requests, connect, frame
-from dnscache.errors import UserError
-from dnscache.privileges import become
+from dnscache.errors import UserError, printable
+from dnscache.privileges import become, forbid_core_dumps
 from dnscache.store import keys
 from dnscache.store.keys import KeyRange
 from dnscache.store.leveldb import contents, folder
 from dnscache.store.leveldb.folder import DatabaseInUse, Folder
 from dnscache.store.leveldb.store import LevelStore
 from dnscache.store.leveldb.writer import Writer
+
+log = logging.getLogger("dnscache")
 
 _WAIT_FOR_LOCK = 5.0  # A daemon may be starting or stopping, or another command finishing.
 _WAIT_FOR_HEALTH = 5.0
@@ -82,6 +85,7 @@ class AdminClient:
 @contextlib.contextmanager
 def open_database(path: str, *, create: bool = False, needs_daemon: bool = False) -> Iterator[AdminClient]:
     """Reach the database in this folder. With `needs_daemon`, fail unless a daemon answers promptly."""
+    forbid_core_dumps()
     if not contents.is_database(path):
         if not create:
             raise UserError(f"{path} is not a dnscache database: name the folder that the daemon uses")
@@ -105,6 +109,9 @@ def _reach(path: str, needs_daemon: bool) -> contextlib.AbstractContextManager[s
         try:
             return _child(Folder(path))
         except DatabaseInUse:
+            if os.statvfs(path).f_flag & os.ST_RDONLY:  # A daemon cannot make its socket there.
+                log.warning("%s is read-only and in use, so this shows only what its files hold", path)
+                return _child(Folder(path, needs_lock=False))
             if time.monotonic() > deadline:
                 raise
             time.sleep(0.05)
@@ -139,7 +146,10 @@ def _child(locked: Folder) -> Iterator[socket.socket]:
         raise
     finally:
         ours.close()
-        os.waitpid(child, 0)
+        if os.waitpid(child, 0)[1]:
+            from dnscache.store.leveldb.view import remove_abandoned
+
+            remove_abandoned()
 
 
 def _run_child(locked: Folder, connection: socket.socket) -> NoReturn:
@@ -151,7 +161,7 @@ def _run_child(locked: Folder, connection: socket.socket) -> NoReturn:
         become(owner.st_uid, owner.st_gid, [])
         asyncio.run(_serve(locked, connection))
     except (UserError, OSError) as error:
-        connection.sendall(frame({"error": str(error)}))
+        connection.sendall(frame({"error": printable(str(error))}))
     finally:
         os._exit(0)
 

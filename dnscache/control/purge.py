@@ -57,6 +57,7 @@ class Purger:
         self._hidden: list[Patterns] = []  # The flushes whose records are not all deleted yet.
         self._rewriting = asyncio.Lock()
         self._has_work = asyncio.Event()
+        self._has_new_files = True
 
     async def flush(self, patterns: Patterns) -> dict[str, Any]:
         """Remove the names here and in the shared cache. Says how many went, and where copies may remain."""
@@ -93,12 +94,9 @@ class Purger:
             self._forget_after = forget_after
             # A use is stamped when it is written, so its wait adds to the time that a name stays.
             self._writer.longest_wait = min(self._writer.longest_wait, forget_after / 25)
-        if self._store.get(keys.APPLIED_RULES) != self._rules:
-            self._store.delete(keys.APPLIED_RULES)
-        with contextlib.suppress(UserError):
-            if names := self._unfinished_names():
-                self._hide(Patterns(names))
-        self._has_work.set()
+        self._store.database.on_replaced.append(self._on_replaced)
+        self._store.database.on_opened.append(self._check_new_files)
+        self._check_new_files()
 
     async def keep_purging(self) -> None:
         """For ever finish interrupted flushes, apply new --no-cache rules, and forget unused names."""
@@ -124,6 +122,22 @@ class Purger:
         """Log where a repair has left files that may hold what was just removed."""
         for folder in self._store.folder.set_aside_folders():
             log.warning("%s holds files from a repair, and may hold the removed names: delete it", folder)
+
+    def _on_replaced(self) -> None:
+        self._cache.drop_all()
+        self._has_new_files = True
+
+    def _check_new_files(self) -> None:
+        """A database that this daemon has not seen yet may hold a flush, or names that the rules forbid."""
+        if not self._has_new_files:
+            return
+        self._has_new_files = False
+        if self._store.get(keys.APPLIED_RULES) != self._rules:
+            self._store.delete(keys.APPLIED_RULES)
+        with contextlib.suppress(UserError):
+            if names := self._unfinished_names():
+                self._hide(Patterns(names))
+        self._has_work.set()
 
     def _hide(self, patterns: Patterns) -> None:
         self._hidden.append(patterns)

@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import fcntl
+import logging
 import os
 import socket
 from typing import Any
@@ -10,9 +12,11 @@ import cbor2
 
 from dnscache.background import Background
 from dnscache.control.admin import Admin
-from dnscache.errors import UserError
+from dnscache.errors import UserError, printable
 from dnscache.store.leveldb.contents import CONTROL_SOCKET
-from dnscache.store.leveldb.folder import Folder
+from dnscache.store.leveldb.database import Database
+
+log = logging.getLogger("dnscache")
 
 LENGTH_SIZE = 4
 
@@ -33,6 +37,8 @@ def connect(path: str, timeout: float | None = None) -> socket.socket | None:
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
     connection = socket.socket(socket.AF_UNIX)
     try:
+        if not _is_locked(descriptor):  # In a copy made of hard links, the socket leads to another's daemon.
+            raise ConnectionRefusedError
         connection.settimeout(timeout)
         connection.connect(socket_path(descriptor))
     except OSError as error:
@@ -43,6 +49,14 @@ def connect(path: str, timeout: float | None = None) -> socket.socket | None:
     finally:
         os.close(descriptor)
     return connection
+
+
+def _is_locked(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    return False
 
 
 async def answer_requests(admin: Admin, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
@@ -61,7 +75,7 @@ async def _respond(admin: Admin, request: bytes) -> dict[str, Any]:
             raise ValueError(operation)
         return {"result": await getattr(admin, operation)(*arguments)}
     except (UserError, OSError) as error:
-        return {"error": str(error)}
+        return {"error": printable(str(error))}
     except (cbor2.CBORDecodeError, TypeError, ValueError):
         return {"error": "the daemon did not understand this command: restart it after an upgrade"}
 
@@ -69,34 +83,56 @@ async def _respond(admin: Admin, request: bytes) -> dict[str, Any]:
 class ControlSocket:
     """The Unix socket in the database folder through which commands reach the daemon."""
 
-    def __init__(self, admin: Admin, folder: Folder) -> None:
+    def __init__(self, admin: Admin, database: Database) -> None:
         self._admin = admin
-        self._path = socket_path(folder.descriptor)
+        self._database = database
+        self._path = socket_path(database.folder.descriptor)
         self._server: asyncio.Server | None = None
-        self._sessions = Background()
+        self._bound: os.stat_result | None = None
+        self._tasks = Background()
 
     async def start(self) -> None:
-        """Listen. The folder is locked, so a socket that is already there is a leftover."""
-        self._unlink()
-        listening = socket.socket(socket.AF_UNIX)
-        try:
-            listening.bind(self._path)
-            os.chmod(self._path, 0o600)
-        except OSError:
-            listening.close()
-            raise
-        self._server = await asyncio.start_unix_server(self._on_connect, sock=listening)
+        """Listen, and do so again whenever the database is opened in a folder that has lost the socket."""
+        was_opened = asyncio.Event()
+        self._database.on_opened.append(was_opened.set)
+        await self._listen()
+        self._tasks.spawn(self._keep_listening(was_opened))
 
     async def close(self) -> None:
         """Stop listening, and end the commands that are under way."""
         if self._server:
             self._server.close()
             self._unlink()
-        await self._sessions.stop()
+        await self._tasks.stop()
+
+    async def _keep_listening(self, was_opened: asyncio.Event) -> None:
+        while await was_opened.wait():
+            was_opened.clear()
+            with contextlib.suppress(OSError):
+                if self._bound and os.path.samestat(self._bound, os.stat(self._path)):
+                    continue
+            await self._listen()
+
+    async def _listen(self) -> None:
+        """The folder is locked, so a socket that is already there is a leftover."""
+        if self._server:
+            self._server.close()
+        self._unlink()
+        listening = socket.socket(socket.AF_UNIX)
+        try:
+            listening.bind(self._path)
+            os.chmod(self._path, 0o600)
+            self._bound = os.stat(self._path)
+        except OSError as error:
+            listening.close()
+            self._server = self._bound = None
+            log.warning("no control socket (%s), so commands cannot reach this daemon", error.strerror)
+        else:
+            self._server = await asyncio.start_unix_server(self._on_connect, sock=listening)
 
     def _on_connect(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._sessions.spawn(answer_requests(self._admin, reader, writer))
+        self._tasks.spawn(answer_requests(self._admin, reader, writer))
 
     def _unlink(self) -> None:
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(OSError):
             os.unlink(self._path)

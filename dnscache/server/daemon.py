@@ -28,12 +28,11 @@ from dnscache.server.access import Access
 from dnscache.server.checkup import Checkup
 from dnscache.server.history import History
 from dnscache.server.live_admin import LiveAdmin
-from dnscache.server.opening import open_store
+from dnscache.server.opening import make_room_for_events, open_store
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
 from dnscache.server.wiring import Wiring
 from dnscache.stats import Stats
-from dnscache.store.leveldb.store import LevelStore
 
 if TYPE_CHECKING:
     from dnscache.formats.events.writer import EventWriter
@@ -73,6 +72,7 @@ class _Daemon:
         if settings.events:
             from dnscache.formats.events.writer import EventWriter
 
+            make_room_for_events(settings)
             self._events = EventWriter(settings.events, stats)
             cleanup.callback(self._events.close)
         wiring = Wiring(settings, stats, listening, self._events)
@@ -95,7 +95,7 @@ class _Daemon:
         cleanup.push_async_callback(tasks.stop)
         await admin.start(settings.forget_after)
         if settings.delete:
-            await admin.flush(list(settings.delete))
+            await admin.delete_at_start(list(settings.delete))
 
         listeners = await self._listen(listening, dispatcher.handle, cache.ready, stats, wiring)
         bound = [own.getsockname()[:2] for own in listening]
@@ -105,7 +105,9 @@ class _Daemon:
             on_newnym = partial(_forget_identity, wiring, dispatcher, admin, listeners)
             checkup.control = wiring.new_tor_control(on_newnym, admin.add_virtual_ranges)
             tasks.keep_running(checkup.control.run)
-        await self._start_control(admin, store)
+        control = ControlSocket(admin, store.database)
+        cleanup.push_async_callback(control.close)
+        await control.start()
         if metrics_socket and wiring.serve_metrics:
             history = History(stats, wiring.router.default)
             tasks.keep_running(history.run)
@@ -146,14 +148,6 @@ class _Daemon:
             elif not self._settings.no_tcp:
                 await tcp.serve(own)
         return listeners
-
-    async def _start_control(self, admin: LiveAdmin, store: LevelStore) -> None:
-        control = ControlSocket(admin, store.folder)
-        self._cleanup.push_async_callback(control.close)
-        try:
-            await control.start()
-        except OSError as error:
-            log.warning("no control socket (%s), so commands on the database need it stopped", error.strerror)
 
     async def _reload_on(self, reload: asyncio.Event, wiring: Wiring, dispatcher: Dispatcher) -> None:
         while True:

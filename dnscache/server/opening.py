@@ -5,18 +5,31 @@ import contextlib
 import logging
 import os
 import stat
+import sys
 from collections.abc import AsyncIterator
 
 from dnscache.config.settings import Settings
 from dnscache.control.service import connect
-from dnscache.privileges import become, find_user
-from dnscache.store.leveldb import folder
+from dnscache.errors import UserError
+from dnscache.privileges import become, find_user, forbid_core_dumps
+from dnscache.store.leveldb import contents, folder
 from dnscache.store.leveldb.folder import DatabaseInUse, Folder
 from dnscache.store.leveldb.store import LevelStore
+from dnscache.store.leveldb.watch import Watch
 
 log = logging.getLogger("dnscache")
 
 _TRY_LOCK_EVERY = 0.1
+# To open a table again costs several times as much as to read from it. On a 64-bit machine an open table is
+# mapped into memory and needs no descriptor. On others it would take one of those that TCP clients need.
+_OPEN_FILES = 500
+_ARE_TABLES_MAPPED = sys.maxsize > 1 << 32
+
+
+def make_room_for_events(settings: Settings) -> None:
+    """If the event log is to be in the database's folder, make that first. Raises UserError."""
+    if guests := _guests(settings):
+        folder.create(settings.db, guests)
 
 
 @contextlib.asynccontextmanager
@@ -25,8 +38,11 @@ async def open_store(
 ) -> AsyncIterator[LevelStore]:
     """Open the store as --user, who also gets the event log with this descriptor."""
     user = find_user(settings.user) if settings.user else None
-    folder.create(settings.db)
-    locked = await _wait_for_lock(settings.db, stop)
+    forbid_core_dumps()
+    folder.create(settings.db, guests := _guests(settings))
+    locked = await _wait_for_lock(settings.db, guests, stop)
+    if _ARE_TABLES_MAPPED:
+        locked.open_files = _OPEN_FILES
     async with contextlib.aclosing(LevelStore(locked, settings.max_entries)) as store:
         locked.make_private()
         if user and os.geteuid() == 0:
@@ -38,16 +54,30 @@ async def open_store(
             ):
                 os.fchown(events_file, user.pw_uid, user.pw_gid)
             become(user.pw_uid, user.pw_gid, os.getgrouplist(user.pw_name, user.pw_gid))
-        await store.open()
-        yield store
+        with contextlib.closing(Watch(locked, store.database.notice_change)) as watch:
+            store.database.on_opened.append(watch.start)
+            await store.open()
+            yield store
 
 
-async def _wait_for_lock(path: str, stop: asyncio.Event) -> Folder:
+def _guests(settings: Settings) -> list[str]:
+    """The name of the event log, if that is in the database's folder."""
+    if not settings.events or settings.events == "-":
+        return []
+    place, name = os.path.split(os.path.realpath(settings.events))
+    if place != os.path.realpath(settings.db):
+        return []
+    if contents.is_reserved(name):
+        raise UserError(f"the database uses the name {name} in its folder: give --events another")
+    return [name]
+
+
+async def _wait_for_lock(path: str, guests: list[str], stop: asyncio.Event) -> Folder:
     """Wait for a command to finish, but not for another daemon or another program."""
     has_logged = False
     while not stop.is_set():
         try:
-            return Folder(path)
+            return Folder(path, guests)
         except DatabaseInUse as error:
             if not error.is_dnscache or _has_daemon(path):
                 raise

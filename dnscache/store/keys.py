@@ -17,6 +17,7 @@ IDENTITY = b"\0#identity"  # When Tor's identity last changed. Only with --share
 POLICY = b"\0#policy"
 REFUSALS = b"\0#refusals"  # The types that each server has answered with NOTIMP.
 STATE = b"\0#state"  # The format, the number of entries, and the counters of the order of eviction.
+ALL_SETTINGS = (APPLIED_RULES, IDENTITY, POLICY, REFUSALS, STATE)
 
 UNFINISHED_FLUSH = b"\0f"  # The names of a flush that is under way, so that a crash cannot undo it.
 KEPT = b"\0k"  # Entries of imported files that are held only for the next export.

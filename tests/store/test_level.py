@@ -245,7 +245,7 @@ async def test_a_table_that_is_cut_short_is_repaired(tmp_path, caplog):
 async def test_what_cannot_be_repaired_is_set_aside(tmp_path, caplog, monkeypatch):
     def repair_badly(path, **options):
         repair(path, **options)
-        (tmp_path / path / "CURRENT").write_text("junk")
+        (tmp_path / path.decode() / "CURRENT").write_text("junk")
 
     write_as_the_original(tmp_path, {b"a.test": POSITIVE})
     (tmp_path / "CURRENT").unlink()

@@ -9,7 +9,7 @@ from dnscache.store import keys
 from dnscache.store.leveldb.renewal import is_renewal
 from dnscache.store.leveldb.store import MANY_USES
 from dnscache.wire.codes import CNAME, RRSIG, SOA
-from tests.store.databases import clock, family, only_opened, running, value
+from tests.store.databases import clock, entry_keys, family, only_opened, running, value
 
 pytestmark = pytest.mark.once
 
@@ -84,6 +84,19 @@ def test_news_overtakes_a_renewal_that_waits(play, tmp_path, news):
             assert store.database.get(b"a.test") == news
             await asyncio.sleep(400)
             assert store.get(b"a.test") == news
+
+    play(story())
+
+
+def test_a_full_cache_whose_names_are_all_in_use_keeps_its_bound_and_sleeps(play, tmp_path):
+    async def story():
+        async with running(tmp_path, clock=clock()) as (store, _):
+            store.resize(2)
+            for key in (b"a", b"b", b"c"):
+                store.put(key, OLD)
+                store.touch(key)
+                await asyncio.sleep(1)
+            assert entry_keys(store) == [b"b", b"c"]
 
     play(story())
 

@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import stat
+from collections.abc import Container
 from pathlib import Path
 
 MARKER = "dnscache.id"
@@ -14,6 +15,7 @@ SET_ASIDE = re.compile(r"lost|damaged-\d{8}-[0-9a-f]{6}")
 
 # LevelDB takes every file with such a name for its own, and deletes it when it has no use for it.
 _LEVELDB_FILE = re.compile(r"CURRENT|LOCK|LOG|LOG\.old|MANIFEST-\d+|\d+\.(log|ldb|sst|dbtmp)", re.ASCII)
+_SIDE_FILES = ("LOCK", "LOG", "LOG.old")
 # The start of an address record, or one of our keys, as it appears in a log, a table or a MANIFEST.
 _SIGNATURE = re.compile(
     rb"\x62a[46][\xa2-\xbf]\x61[at]|\x62a4\xf6\x62a6|\x00#state|\x00#policy|\x66format\x01\x6ageneration"
@@ -32,6 +34,11 @@ class Lookalike(OSError):
 def leveldb_files(folder: Path) -> list[Path]:
     """The files that have one of LevelDB's names."""
     return [folder / name for name in os.listdir(folder) if _LEVELDB_FILE.fullmatch(name)]
+
+
+def data_files(folder: Path) -> list[Path]:
+    """LevelDB's files without its lock and its reports."""
+    return [file for file in leveldb_files(folder) if file.name not in _SIDE_FILES]
 
 
 def record_files(folder: Path) -> list[Path]:
@@ -68,11 +75,18 @@ def is_database(path: str | Path) -> bool:
     return not has_records and any(map(_is_manifest, files))
 
 
-def is_vacant(folder: Path) -> bool:
-    """Whether the folder holds nothing but what a file system or an earlier database leaves behind."""
+def is_reserved(name: str) -> bool:
+    """Whether a database uses this name in its folder."""
+    is_ours = name in (MARKER, CONTROL_SOCKET, BUILDING, BUILT, MOVING)
+    return is_ours or bool(_LEVELDB_FILE.fullmatch(name) or SET_ASIDE.fullmatch(name))
+
+
+def is_vacant(folder: Path, guests: Container[str] = ()) -> bool:
+    """Whether the folder holds only these files, and what a file system or an earlier database leaves."""
     return all(
         name in ("lost+found", CONTROL_SOCKET)
-        or (name in ("LOCK", "LOG", "LOG.old") and not _head(folder / name, 1))
+        or name in guests
+        or (name in _SIDE_FILES and not _head(folder / name, 1))
         or (name in (BUILT, MOVING) and not os.listdir(folder / name))
         or (SET_ASIDE.fullmatch(name) and is_database(folder / name))
         for name in os.listdir(folder)

@@ -7,13 +7,18 @@ import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum, auto
-from typing import TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, TypeVar
 
 from dnscache.errors import UserError
 from dnscache.store import keys, record
 from dnscache.store.keys import KeyRange, Slice
 from dnscache.store.leveldb.binding import plyvel
 from dnscache.store.leveldb.folder import Folder, describe, is_damage, is_out_of_space
+from dnscache.store.leveldb.watch import Fingerprint, Replaced, wait_until_quiet
+
+if TYPE_CHECKING:
+    from dnscache.store.leveldb.view import View
 
 log = logging.getLogger("dnscache")
 
@@ -25,6 +30,10 @@ _SLICE_BYTES = 16 << 10  # What is read before queries get their turn.
 _COPY_BYTES = 128 << 10
 
 _T = TypeVar("_T")
+
+
+class NewerFormat(UserError):
+    """A later release has written the database."""
 
 
 class State(Enum):
@@ -105,10 +114,15 @@ class Database:
         self.state = State.CLOSED
         self.error: Exception | None = None  # Why the state is not OPEN.
         self.has_work = asyncio.Event()  # Wakes the task that writes.
-        self.is_foreign = not folder.is_marked()  # Another program or a repair has changed the records.
+        self.is_foreign = not folder.is_as_we_left_it()  # Another program or a repair changed the records.
+        self.on_opened: list[Callable[[], None]] = []
+        self.on_replaced: list[Callable[[], None]] = []  # Someone has deleted or replaced the files.
         self._settings: Changes = {}  # A copy of SETTINGS_RANGE, which outlasts the files.
         self._leveldb: plyvel.DB | None = None
         self._replacement: plyvel.DB | None = None  # While it is built, it sees each write too.
+        self._view: View | None = None  # What `_leveldb` reads, while the folder cannot be written.
+        self._fingerprint: Fingerprint | None = None
+        self._is_replaced = False
 
     def get(self, key: bytes) -> bytes | None:
         """The value that is on the disk."""
@@ -135,7 +149,11 @@ class Database:
             for target in (self._writable(), self._replacement):
                 if target is not None:
                     await self.turn.run(_batch(target, changes, sync=self.is_foreign))
-        self._settings |= {key: value for key, value in changes.items() if key.startswith(keys.SETTINGS)}
+            if self._fingerprint is not None:
+                self._fingerprint.note_write()
+        for key in keys.ALL_SETTINGS:
+            if key in changes:
+                self._settings[key] = changes[key]
         if self.is_foreign:  # The first write is the one that begins the survey.
             self.is_foreign = False
             self.folder.mark()
@@ -147,8 +165,47 @@ class Database:
             await self.turn.run(self.folder.sync)
 
     async def restore(self) -> None:
-        """Erase, repair and open, as far as the state calls for it."""
+        """Erase, repair and open, as far as the state calls for it. Failing that, at least try to read."""
+        try:
+            await self._restore()
+        except UserError:
+            if self.error and self.folder.is_unwritable(self.error) and not self._is_replaced:
+                await self._open_view()
+            raise
+
+    def check_files(self) -> None:
+        """Let go of the files if someone has deleted or replaced them. `restore` opens what is there now."""
         with self._failing():
+            if self._fingerprint is None or self._fingerprint.matches(self.state is State.OPEN):
+                return
+        log.warning(
+            "the files of the database %s were deleted or replaced, so it is opened anew", self.folder.name
+        )
+        self._close_files()
+        self._is_replaced = self.is_foreign = True
+        if self.state is not State.ERASING:
+            self.state = State.CLOSED
+        self.fail(Replaced())
+        self.notice_change()
+        for callback in self.on_replaced:
+            callback()
+
+    def notice_change(self) -> None:
+        """Something has changed in or beside the folder."""
+        self.has_work.set()
+        if self._is_replaced:  # A command that got the new folder's lock first would not reach our memory.
+            with contextlib.suppress(UserError, OSError):
+                self.folder.follow()
+
+    async def _restore(self) -> None:
+        with self._failing():
+            if self._is_replaced:
+                await wait_until_quiet(self.folder)
+            if self._is_replaced or self._view:
+                self.folder.follow()
+                self.is_foreign |= not self.folder.is_as_we_left_it()
+            if self._is_replaced:
+                self.folder.make_private()
             await self._drop_replacement()
             if self.error and self.state is not State.ERASING:
                 # A database that is closed and then fails to open could not even be read.
@@ -233,7 +290,9 @@ class Database:
     def _close_files(self) -> None:
         if self._leveldb is not None:
             self._leveldb.close()
-        self._leveldb = None
+        if self._view is not None:
+            self._view.close()
+        self._leveldb = self._view = self._fingerprint = None
 
     def _reopen(self) -> None:
         """This blocks the event loop for a moment, so that no query finds the database closed."""
@@ -246,15 +305,41 @@ class Database:
         self._leveldb = opened
         if not self.is_foreign:
             self.folder.mark()
-        stored = dict(_read(self._leveldb, keys.SETTINGS_RANGE, math.inf))
+        stored = self._read_settings(opened)
+        ours = self._lasting_settings()  # They describe the running daemon better than a backup's do.
+        lost = {key: value for key, value in ours.items() if self._is_replaced or key not in stored}
+        if lost:
+            _batch(opened, lost)()
+        self._settings = stored | lost
+        self._fingerprint = Fingerprint(self.folder)
+        self.state, self.error, self._is_replaced = State.OPEN, None, False
+        for callback in self.on_opened:
+            callback()
+
+    def _read_settings(self, opened: plyvel.DB) -> Changes:
+        stored: Changes = dict(_read(opened, keys.SETTINGS_RANGE, math.inf))
         if record.decode_map(stored.get(keys.STATE)).get("format", FORMAT) != FORMAT:
             self._close_files()
-            raise UserError(f"the database {self.folder.name} was written by a newer dnscache: upgrade")
-        lost = {key: value for key, value in self._lasting_settings().items() if key not in stored}
-        if lost:
-            _batch(self._leveldb, lost)()
-        self._settings = lost | stored
-        self.state, self.error = State.OPEN, None
+            raise NewerFormat(f"the database {self.folder.name} was written by a newer dnscache: upgrade")
+        return stored
+
+    async def _open_view(self) -> None:
+        """Read through a view, if the files cannot be opened or repaired where they are."""
+        from dnscache.store.leveldb.view import View
+
+        needs_repair = self.state is State.DAMAGED and not (self._view and self._view.is_repaired)
+        if self.state is State.ERASING or (self._leveldb is not None and not needs_repair):
+            return
+        with contextlib.suppress(*_FAILURES):
+            view = await self.turn.run(partial(View, self.folder, needs_repair))
+            self._close_files()
+            self._view, self._leveldb = view, view.leveldb
+            self.is_foreign |= view.is_repaired
+            if view.is_repaired:
+                log.warning("the database %s is damaged, so only its sound part is read", self.folder.name)
+            if self.state is State.CLOSED:
+                self.state = State.STALLED
+            self._settings = self._read_settings(view.leveldb) | self._settings
 
     def _lasting_settings(self) -> Changes:
         return {key: value for key, value in self._settings.items() if value and key != keys.STATE}
@@ -294,6 +379,7 @@ class Database:
     async def _copy(self, slices: Iterator[Slice], without: bytes | None) -> bool:
         """Copy the next slice, or else swap the replacement in. Returns whether there is more to do."""
         async with self.turn:
+            self.check_files()
             with self._failing():
                 old, replacement = self._writable(), self._replacement
                 if replacement is None:
@@ -303,7 +389,7 @@ class Database:
                     await self.turn.run(_batch(replacement, records))
                     return True
                 # The slow steps run in the thread, while reads go to whichever copy is open.
-                self._replacement = None
+                self._replacement = self._fingerprint = None
                 await self.turn.run(replacement.close)
                 self._leveldb = await self.turn.run(self.folder.accept_replacement)
                 await self.turn.run(old.close)

@@ -14,8 +14,8 @@ from dnscache.errors import UserError
 from dnscache.store import keys, record
 from dnscache.store.keys import KeyRange, Slice
 from dnscache.store.leveldb.clock import uptime
-from dnscache.store.leveldb.database import Changes, Database, State
-from dnscache.store.leveldb.folder import Folder, describe, is_out_of_space
+from dnscache.store.leveldb.database import Changes, Database, NewerFormat, State
+from dnscache.store.leveldb.folder import Folder, describe
 from dnscache.store.leveldb.renewal import is_renewal
 
 log = logging.getLogger("dnscache")
@@ -53,6 +53,7 @@ class LevelStore:
         # The cache reads a record just before it replaces it, so `put` need not read it again.
         self._last_key: bytes | None = None
         self._last_value: bytes | None = None
+        self.database.on_replaced.append(self.renewed.clear)
 
     @property
     def problem(self) -> str | None:
@@ -64,14 +65,15 @@ class LevelStore:
         return self._unwritten_bytes > BEHIND_BYTES and self.database.state is State.OPEN
 
     async def open(self) -> None:
-        """Open the database, and repair it if need be. A full disk is no error, but a `problem`."""
+        """Open the database, and repair it if need be. A full or read-only disk is only a `problem`."""
         try:
             async with self.database.turn:
                 await self.database.restore()
-        except UserError:
-            if (cause := self.database.error) is None:
-                raise
-            if not is_out_of_space(cause):
+        except NewerFormat:
+            raise
+        except UserError as error:
+            cause = self.database.error or error
+            if not self.folder.is_unwritable(cause):
                 raise self.folder.cannot_open(cause) from cause
 
     async def aclose(self) -> None:
@@ -165,7 +167,8 @@ class LevelStore:
     def clear(self) -> None:
         """Drop every record but the settings. They vanish at once, and `Writer` erases the files later."""
         settings = {key: value for key, value in self.unwritten.items() if key.startswith(keys.SETTINGS)}
-        self.unwritten, self.used, self.renewed, self._unwritten_bytes = {}, {}, {}, 0
+        self.unwritten, self.used, self._unwritten_bytes = {}, {}, 0
+        self.renewed.clear()
         self._last_key = None
         for key, value in settings.items():
             self.change(key, value)

@@ -101,14 +101,12 @@ class Writer:
                 if batch := store.next_batch(size):
                     await self._write(self.order.plan_writes(batch, (), store.absent))
                     store.mark_written(batch)
-                if self._excess() > 0 and not with_uses:
+            if self._excess() > 0:
+                await self._write_uses(math.inf)  # Eviction needs them, and they share the batch's sync.
+                async with self._turn():
                     await self._evict()
         if with_uses or now >= self._uses_due or len(store.used) >= MANY_USES:
-            self._uses_due = math.inf
-            await self._write_uses(now)
-        if with_uses and self._excess() > 0:
-            async with self._turn():
-                await self._evict()
+            await self._write_uses(math.inf)
 
     async def catch_up(self) -> None:
         """Write the news so far, and make the count right. A tidying keeps its own slow pace."""
@@ -186,8 +184,8 @@ class Writer:
     async def _write_uses(self, until: float) -> None:
         """Write the uses up to this uptime, each batch under the time of its last."""
         store = self._store
-        size = _step_size(len(store.used))
-        for _ in range(len(store.used) // size + 1):
+        size, self._uses_due = _step_size(len(store.used)), math.inf
+        for _ in range(math.ceil(len(store.used) / size)):
             async with self._turn():
                 renewals, used, last = store.take_uses(size, until)
                 if used:
@@ -211,6 +209,7 @@ class Writer:
         await asyncio.sleep(0)
         async with self._database.turn:
             try:
+                self._database.check_files()
                 if self._database.state is not State.OPEN:
                     await self._reopen()
                 yield
@@ -249,6 +248,8 @@ class Writer:
                 await self._write(changes or {})
 
     async def _evict(self) -> None:
+        if self._excess() <= 0:  # Another task had its turn first.
+            return
         changes, evicted = self.order.plan_eviction(self._excess(), self._is_in_use)
         await self._write(changes)
         self.evictions += len(evicted)
