@@ -36,7 +36,7 @@ class Endpoint:
 
     def __str__(self) -> str:
         address = format_address((self.host, self.port))
-        return address if self.scheme == "udp" else f"{self.scheme}://{address}{self.path}"
+        return address if self.scheme == "udp" and self.ip else f"{self.scheme}://{address}{self.path}"
 
 
 def format_address(address: Address) -> str:
@@ -126,8 +126,6 @@ def _parse_url(text: str, scheme: str, rest: str) -> Endpoint:
             raise ValueError(
                 f"{quoted_address(text)} names a certificate, but {scheme}:// is not encrypted: use tls://"
             )
-        if scheme == "udp" and as_ip(host) is None:
-            raise ValueError(f"{quoted_address(text)} needs an IP address, like udp://127.0.0.1:9053")
         return Endpoint(scheme, host, port)
     path = f"/{path or 'dns-query'}" if scheme == "https" else ""
     return Endpoint(scheme, host, port, _host_name(tls_name or host), path)

@@ -17,27 +17,66 @@ LATEST_REPLY = 135.0
 _NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH)
 
 
+class QueryLostError(ConnectionError):
+    """No reply to this copy will come, but asking again may work."""
+
+    def __init__(self, reason: str, *, has_served_others: bool = False) -> None:
+        super().__init__(reason)
+        # The server got on with other queries meanwhile, so this one is unlikely to be the cause.
+        self.has_served_others = has_served_others
+
+
+class QueryFailedError(ConnectionError):
+    """The server has failed this one query, with something that is no DNS reply."""
+
+    def __init__(self, reason: str, *, is_final: bool = False) -> None:
+        super().__init__(reason)
+        self.is_final = is_final  # It would do the same again.
+
+
+class RejectedError(ConnectionRefusedError):
+    """The server is there, but will not serve us. It wants no other request for `retry_after` seconds."""
+
+    def __init__(self, reason: str, retry_after: float = 0) -> None:
+        super().__init__(reason)
+        self.retry_after = retry_after
+
+
 class Listener(Protocol):
-    """Hears what becomes of one query."""
+    """Says how one query must travel, and hears what becomes of it."""
+
+    goes_alone: bool  # It may be what broke or stalled a connection, so no other query shares its own.
+    lacks_edns: bool  # Padding must not give it an OPT record.
+
+    @property
+    def stays_local(self) -> bool:
+        """Whether it must be kept from a server whose name turns out to have a public address."""
 
     def on_reply(self, reply: bytes) -> None:
         """A reply that matches the query, whatever its ID. A duplicate is another call."""
 
     def on_error(self, error: OSError) -> None:
-        """The query could not be delivered, or its reply was of no use."""
+        """The query could not be delivered, was lost, or got a reply that is of no use."""
+
+    def on_stall(self, is_oldest: bool) -> None:
+        """The query's connection has gone silent. The reply may still come."""
 
 
 class Sent(Protocol):
     """A query that is on its way."""
 
+    def hold_back(self) -> bool:
+        """If the query has not been written yet, it never will be. Says whether that is so."""
+
     def release(self) -> None:
-        """The reply is not needed any more. It may still be reported for a while."""
+        """Hold the query back. The reply is not needed any more, but may still be reported for a while."""
 
 
 class Channel(Protocol):
-    """Sends queries to one server, on one circuit."""
+    """Sends queries to one server, on one circuit. It writes each once at most, and counts it then."""
 
     is_lossy: bool  # True if a query can vanish without an error, as on UDP.
+    pads: bool  # True if it pads queries, which takes EDNS.
 
     def send(self, query: bytes, listener: Listener) -> Sent:
         """Send the query. The listener is never called before this returns."""
@@ -77,6 +116,8 @@ class Transport(Protocol):
 class TransportChannel:
     """A channel that runs a task on a `Transport` for each query."""
 
+    pads = False
+
     def __init__(self, transport: Transport, is_lossy: bool = False) -> None:
         self.is_lossy = is_lossy
         self._transport = transport
@@ -111,6 +152,9 @@ class _Running:
 
     def __init__(self, task: asyncio.Task[None]) -> None:
         self._task = task
+
+    def hold_back(self) -> bool:
+        return False
 
     def release(self) -> None:
         if not self._task.done():

@@ -6,8 +6,9 @@ from functools import partial
 from dnscache.errors import UserError, needs_extra
 from dnscache.net.endpoint import Address, Endpoint
 from dnscache.net.proxy import Proxy
+from dnscache.stats import Stats
 from dnscache.transport.certificates import load_ca_certificates, tls_context
-from dnscache.transport.channel import Observer, TransportChannel
+from dnscache.transport.channel import Listener, Observer, Sent
 from dnscache.transport.connection import PROXY_TIMEOUTS, Connection, Timeouts
 from dnscache.transport.dial import Dialer, Resolve
 from dnscache.transport.reconnect import ReconnectingTransport
@@ -22,6 +23,7 @@ class Connector:
     def __init__(
         self,
         server: Endpoint,
+        stats: Stats,
         *,
         proxy: Proxy | None = None,
         ca_file: str | None = None,
@@ -36,6 +38,7 @@ class Connector:
                 )
             proxy = None
         self._timeouts = timeouts or (PROXY_TIMEOUTS if proxy else Timeouts())
+        self._stats = stats
         self._pads = server.scheme != "tcp"
         self._new_dialer = partial(Dialer, server, proxy, resolve, self._timeouts.connect)
         prepare = _over_quic if server.scheme == "quic" else _over_tcp
@@ -45,26 +48,30 @@ class Connector:
         """A transport that shares no state with earlier ones. `login` is tried first on the proxy."""
         dialer = self._new_dialer(login)
         connect = partial(dialer.dial, partial(self._open, dialer))
-        return ReconnectingTransport(connect, self._timeouts, pads=self._pads)
+        return ReconnectingTransport(connect, self._timeouts, self._stats, pads=self._pads)
 
 
-class ConnectionChannel(TransportChannel):
+class ConnectionChannel:
     """A channel over a transport that can be replaced as a whole."""
 
-    _transport: ReconnectingTransport
+    is_lossy = False
 
     def __init__(self, new_transport: Callable[[], ReconnectingTransport]) -> None:
-        super().__init__(new_transport())
         self._new_transport = new_transport
+        self._transport = new_transport()
+        self.pads = self._transport.pads
+
+    def send(self, query: bytes, listener: Listener) -> Sent:
+        """Queue the query for a connection."""
+        return self._transport.send(query, listener)
 
     def start_afresh(self) -> None:
-        """Drop every query, connection and thing learned. The queries' listeners are not called."""
+        """Drop every query, connection and thing learned. The queries' listeners are not told."""
         self.close()
         self._transport = self._new_transport()
 
     def close(self) -> None:
-        """Cancel every exchange, and drop the connections."""
-        super().close()
+        """Drop the queries and the connections."""
         self._transport.close()
 
 

@@ -1,14 +1,16 @@
 """What every kind of connection does: match replies to queries, and notice when it is of no more use."""
 
 import asyncio
-import math
 import time
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
 
 from dnscache.net.endpoint import Address, Endpoint
-from dnscache.transport.channel import Observer
+from dnscache.transport.channel import Observer, QueryFailedError, QueryLostError
+from dnscache.transport.request import Request
 from dnscache.wire.scan import is_reply_to
 
 _REMEMBERED_QUERIES = 256  # So that the observer learns which query a duplicate answers.
@@ -19,43 +21,27 @@ class Timeouts:
     """How long a transport waits, in seconds."""
 
     connect: float = 10  # For a new connection, handshakes included.
-    stall: float = 3  # Of silence, before the waiting queries are also sent on a new connection.
+    stall: float = 3  # Of silence while a reply is owed, before the connection counts as stalled.
     idle: float = 30
-    restart: float = 3  # For a server to come back after its connection has ended.
-    first_pause: float = 0.05  # Between failed connections. It doubles each time.
-    longest_pause: float = 2
+    first_pause: float = 0.05  # Between connections, while none brings a reply. It doubles each time.
+    longest_pause: float = 0.5
 
 
 # Tor moves a stream to another circuit after 10 s, and a connection through it is slow to open.
 PROXY_TIMEOUTS = Timeouts(connect=45, stall=5, idle=180)
 
 
-class QueryLostError(ConnectionError):
-    """No reply will come on this connection, but asking again may work."""
+class Keeper(Protocol):
+    """Whoever gives a connection its queries."""
 
-    def __init__(self, reason: str, *, may_have_arrived: bool) -> None:
-        super().__init__(reason)
-        self.may_have_arrived = may_have_arrived
+    def on_change(self) -> None:
+        """The connection may have room now, or may have stopped taking queries."""
 
+    def on_outcome(self, request: Request, outcome: bytes | OSError) -> None:
+        """The server has replied to a query, or has turned it down."""
 
-class RejectedError(ConnectionRefusedError):
-    """The server turned the request down. It wants no other request for `retry_after` seconds."""
-
-    def __init__(self, reason: str, retry_after: float = 0) -> None:
-        super().__init__(reason)
-        self.retry_after = retry_after
-
-
-@dataclass(eq=False, slots=True)
-class PendingQuery:
-    """One query on one connection."""
-
-    query: bytes
-    reply: asyncio.Future[bytes]  # The checked reply, still with the ID that it had on the wire.
-    stalled: asyncio.Future[bool]  # Set if the connection stalls: True for the query that is first in line.
-    key: int | None = None  # Known once it is sent.
-    sent_at: float = 0
-    expiry: asyncio.TimerHandle | None = None
+    def on_stall(self, connection: "Connection") -> None:
+        """The connection has been silent for too long."""
 
 
 class Connection(ABC):
@@ -65,28 +51,36 @@ class Connection(ABC):
     query, but still waits for the replies that it is owed.
     """
 
+    # Whether queries should wait when it is full. If not, they get another connection.
+    is_worth_waiting_for = True
+    # How many queries at once no server of this kind is known to choke on. None stands for any number.
+    safe_load: int | None = None
+
     def __init__(self, server: Endpoint, timeouts: Timeouts, observer: Observer | None) -> None:
         self.closed_because: str | None = None
-        self.closed_at = -math.inf
-        self.has_served = False  # The server has answered on it, or has promised to.
+        self.is_draining = False
+        self.silent_since = 0.0  # When the timer for a stalled or idle connection was last started.
         self.local: Address | None = None
         self.remote: Address | None = None
         self._server = server
         self._timeouts = timeouts
         self._observer = observer
         self._loop = asyncio.get_running_loop()
-        self._queued: OrderedDict[PendingQuery, None] = OrderedDict()
-        self._in_flight: dict[int, PendingQuery] = {}
-        self._finished: OrderedDict[int, PendingQuery] = OrderedDict()
-        self._is_draining = False
-        self._suspect: PendingQuery | None = None
-        self._patience = timeouts.stall
+        self._keeper: Keeper | None = None
+        self._in_flight: dict[int, Request] = {}
+        self._finished: OrderedDict[int, Request] = OrderedDict()
+        self._replies = 0
+        self._stall_after = timeouts.stall
         self._owes_reply = False
         self._watchdog: asyncio.TimerHandle | None = None
 
     @abstractmethod
-    def _has_room(self) -> bool:
-        """Whether another query may be sent now. Call `_send_queued` when that may have changed."""
+    def has_room(self) -> bool:
+        """Whether another query fits now. Call `_tell_keeper` when that may have changed."""
+
+    @abstractmethod
+    def flush(self) -> None:
+        """Put on the wire what `write` has gathered."""
 
     @abstractmethod
     def _next_key(self) -> int:
@@ -94,7 +88,7 @@ class Connection(ABC):
 
     @abstractmethod
     def _send(self, key: int, query: bytes) -> None:
-        """Put the query on the wire."""
+        """Make the query ready for `flush`."""
 
     @abstractmethod
     def _withdraw(self, key: int) -> None:
@@ -109,103 +103,104 @@ class Connection(ABC):
         return 0
 
     @property
+    def load(self) -> int:
+        """How many queries are in flight."""
+        return len(self._in_flight)
+
+    @property
+    def is_in_use(self) -> bool:
+        """Whether it is neither draining nor closed."""
+        return self.closed_because is None and not self.is_draining
+
+    @property
     def takes_queries(self) -> bool:
-        """Whether a new query should go on this connection."""
-        return self.closed_because is None and not self._is_draining and self._suspect is None
+        """Whether it is in use, and is not kept for a query that goes alone."""
+        is_reserved = len(self._in_flight) == 1 and next(iter(self._in_flight.values())).goes_alone
+        return self.is_in_use and not is_reserved
 
-    def send(self, query: bytes, patience: float, is_suspect: bool = False) -> PendingQuery:
-        """Queue a query. The caller must `release` the request, whatever becomes of it.
+    def begin(self, keeper: Keeper) -> None:
+        """Go into service."""
+        self._keeper = keeper
+        self._watch(owes_reply=False)
 
-        The connection stalls after `patience` seconds of silence. A suspect query is one that may have
-        stalled another connection, so no query is put behind it until it is answered.
-        """
-        if self.closed_because is not None:
-            raise QueryLostError(self.closed_because, may_have_arrived=False)
-        request = PendingQuery(query, self._loop.create_future(), self._loop.create_future())
-        self._queued[request] = None
-        self._patience = patience
-        if is_suspect:
-            self._suspect = request
+    def write(self, request: Request, stall_after: float) -> None:
+        """Take a query. The caller must `flush` in this turn of the loop, while the query is still wanted."""
+        key = self._next_key()
+        request.query = self._message_id(key).to_bytes(2) + request.query[2:]
+        request.sent_at, request.replies_before = time.time(), self._replies
+        request.note_written(partial(self._on_release, key))
+        self._in_flight[key] = request
+        self._stall_after = stall_after
         if not self._owes_reply:
-            self.watch(owes_reply=True)
-        self._send_queued()
-        return request
-
-    def release(self, request: PendingQuery) -> None:
-        """Nobody waits for this request any more."""
-        if request.reply.done() and not request.reply.cancelled():
-            request.reply.exception()  # Or asyncio would report an error that nobody has read.
-        request.reply.cancel()
-        self._queued.pop(request, None)
-        if request.key is not None and self._in_flight.get(request.key) is request:
-            # A late reply still shows that the connection works, and the observer wants it.
-            request.expiry = self._loop.call_later(self._timeouts.stall, self._expire, request.key)
-        self._close_if_drained()
-
-    def watch(self, *, owes_reply: bool) -> None:
-        """Restart the timer that notices a stalled or idle connection. Releasing a query never does."""
-        if self._watchdog:
-            self._watchdog.cancel()
-        if self.closed_because is None:
-            self._owes_reply = owes_reply
-            delay = self._patience if owes_reply else self._timeouts.idle
-            self._watchdog = self._loop.call_later(delay, self._on_silence)
+            self._watch(owes_reply=True)
+        if self._observer:
+            self._observer.sent(self._server, request.query, request.sent_at)
+        self._send(key, request.query)
 
     def drain(self) -> None:
-        """Hand back the queries that are not sent yet, and close once nobody waits for the others."""
-        self._is_draining = True
-        self._return_queued("the connection takes no more queries")
+        """Take no more queries, and close once nobody waits for those in flight."""
+        self.is_draining = True
         self._close_if_drained()
+        self._tell_keeper()
 
     def close(self, reason: str) -> None:
-        """Drop the connection now. Every request on it fails with QueryLostError."""
+        """Drop the connection now. Every query on it is lost."""
         if self.closed_because is not None:
             return
-        self.closed_because, self.closed_at = reason, self._loop.time()
+        self.closed_because = reason
         if self._loop.is_closed():
             return
         if self._watchdog:
             self._watchdog.cancel()
-        for key in list(self._in_flight):
-            self._settle(key, QueryLostError(reason, may_have_arrived=True))
-        self._return_queued(reason)
+        for key, request in list(self._in_flight.items()):
+            self._settle(
+                key, QueryLostError(reason, has_served_others=self._replies > request.replies_before)
+            )
         self._finished.clear()
         self._disconnect()
+        self._tell_keeper()
+
+    def abandon(self) -> None:
+        """Drop the connection, and tell nobody."""
+        self._keeper = None
+        for request in self._in_flight.values():
+            request.is_released = True
+        self.close("the transport is closed")
+
+    def _tell_keeper(self) -> None:
+        if self._keeper:
+            self._keeper.on_change()
+
+    def _on_release(self, key: int) -> None:
+        # A late reply still shows that the connection works, and the observer wants it.
+        self._in_flight[key].expiry = self._loop.call_later(self._timeouts.stall, self._expire, key)
+        self._close_if_drained()
+
+    def _watch(self, *, owes_reply: bool) -> None:
+        """Restart the timer that notices a stalled or idle connection. Releasing a query never does."""
+        if self._watchdog:
+            self._watchdog.cancel()
+        if self.closed_because is None:
+            self._owes_reply, self.silent_since = owes_reply, self._loop.time()
+            delay = self._stall_after if owes_reply else self._timeouts.idle
+            self._watchdog = self._loop.call_later(delay, self._on_silence)
 
     def _on_silence(self) -> None:
+        if self._owes_reply and self._keeper:
+            self._keeper.on_stall(self)
         # A server that answers in order is held up by the oldest queries, so the newest are told first
         # and get ahead of them on the next connection.
-        self.drain()
         waiting = list(self._in_flight.values())
         for request in reversed(waiting):
-            if not request.stalled.done():
-                request.stalled.set_result(request is waiting[0])
+            request.report_stall(is_oldest=request is waiting[0])
+        self.drain()
 
     def _is_waited_for(self) -> bool:
-        return bool(self._queued) or any(not request.reply.done() for request in self._in_flight.values())
+        return any(not request.is_released for request in self._in_flight.values())
 
     def _close_if_drained(self) -> None:
-        if self._is_draining and not self._is_waited_for():
+        if self.is_draining and not self._is_waited_for():
             self.close("the connection is no longer used")
-
-    def _return_queued(self, reason: str) -> None:
-        while self._queued:
-            request, _ = self._queued.popitem(last=False)
-            if not request.reply.done():
-                request.reply.set_exception(QueryLostError(reason, may_have_arrived=False))
-
-    def _send_queued(self) -> None:
-        while self._queued and self.closed_because is None and self._has_room():
-            request, _ = self._queued.popitem(last=False)
-            if request.reply.done():
-                continue
-            request.key = key = self._next_key()
-            request.query = self._message_id(key).to_bytes(2) + request.query[2:]
-            request.sent_at = time.time()
-            self._in_flight[key] = request
-            if self._observer:
-                self._observer.sent(self._server, request.query, request.sent_at)
-            self._send(key, request.query)
 
     def _observe(self, key: int | None, response: bytes) -> None:
         if self._observer:
@@ -219,29 +214,25 @@ class Connection(ABC):
     def _conclude(self, key: int, outcome: bytes | OSError) -> None:
         """Take the server's reply to a query, or its error. No second one is expected."""
         if isinstance(outcome, bytes) and not self._is_awaited(key, outcome):
-            outcome = ConnectionError("the reply does not match the query")
-        self.has_served |= isinstance(outcome, bytes)
-        if self._in_flight[key] is self._suspect:
-            self._suspect = None
+            outcome = QueryFailedError("the reply does not match the query")
+        self._replies += isinstance(outcome, bytes)
+        if self._keeper:
+            self._keeper.on_outcome(self._in_flight[key], outcome)
         self._settle(key, outcome)
-        self.watch(owes_reply=self._is_waited_for())
+        self._watch(owes_reply=self._is_waited_for())
+        if self.is_draining:  # Not at once, since the caller is still reading from the connection.
+            self._loop.call_soon(self._close_if_drained)
 
     def _settle(self, key: int, outcome: bytes | OSError) -> None:
-        """Give a query its reply or its error, unless nobody waits for it any more."""
-        request = self._take_out_of_flight(key)
-        if request.reply.done():
-            return
-        if isinstance(outcome, bytes):
-            request.reply.set_result(outcome)
-        else:
-            request.reply.set_exception(outcome)
+        self._take_out_of_flight(key).end(outcome)
 
     def _expire(self, key: int) -> None:
         self._take_out_of_flight(key)
         self._withdraw(key)
-        self._send_queued()
+        self.flush()
+        self._tell_keeper()
 
-    def _take_out_of_flight(self, key: int) -> PendingQuery:
+    def _take_out_of_flight(self, key: int) -> Request:
         request = self._in_flight.pop(key)
         if request.expiry:
             request.expiry.cancel()

@@ -9,7 +9,7 @@ from dnscache.errors import UserError, needs_extra
 from dnscache.net.endpoint import Address, Endpoint
 from dnscache.net.networks import as_ip
 from dnscache.net.proxy import Proxy
-from dnscache.transport.channel import describe, means_unreachable
+from dnscache.transport.channel import RejectedError, describe, means_unreachable
 from dnscache.transport.connection import Connection
 
 # Gives a host's addresses. The flag says that those it gave last have not worked so far.
@@ -36,10 +36,7 @@ class Dialer:
         self._host, self._port = (proxy.host, proxy.port) if proxy else (server.host, server.port)
         self._last_good_ip = ""
         if resolve is None and not as_ip(self._host):
-            raise UserError(
-                f"{proxy or server} has a host name, and the system's resolver is never asked: "
-                "give its IP address instead, or add --bootstrap IP"
-            )
+            raise needs_bootstrap(proxy or server)
         self._tunnel = None
         if proxy:
             with needs_extra("socks", "--proxy"):
@@ -98,10 +95,20 @@ class Dialer:
         raise ConnectionError(f"cannot resolve {self._host}: the bootstrap server gave no address")
 
 
+def needs_bootstrap(server: Endpoint | Proxy) -> UserError:
+    """The error for a host name that nothing can resolve."""
+    return UserError(
+        f"{server} has a host name, and the system's resolver is never asked: "
+        "give its IP address instead, or add --bootstrap IP"
+    )
+
+
 def _summarize(errors: list[BaseException | None]) -> OSError:
     """One error for all addresses. It is a refusal only if each of them refused or has no route."""
     is_refused = all(map(means_unreachable, errors))
     causes = "; ".join(dict.fromkeys(describe(error) for error in errors if error))
+    if is_refused and any(isinstance(error, RejectedError) for error in errors):
+        return RejectedError(causes)
     return ConnectionRefusedError(causes) if is_refused else ConnectionError(causes)
 
 

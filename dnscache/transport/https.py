@@ -1,10 +1,12 @@
 """DNS over HTTPS (RFC 8484): POST requests on HTTP/2."""
 
 import asyncio
+import ssl
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
 from email.utils import mktime_tz, parsedate_tz
+from typing import Self
 
 from h2 import events
 from h2.config import H2Configuration
@@ -14,9 +16,10 @@ from h2.exceptions import FrameTooLargeError, H2Error, NoAvailableStreamIDError
 from h2.settings import SettingCodes, Settings
 
 from dnscache.errors import printable
-from dnscache.net.endpoint import Endpoint, format_address
-from dnscache.transport.channel import Observer
-from dnscache.transport.connection import QueryLostError, RejectedError, Timeouts
+from dnscache.net.endpoint import Address, Endpoint, format_address
+from dnscache.transport.channel import Observer, QueryFailedError, QueryLostError, RejectedError
+from dnscache.transport.connection import Timeouts
+from dnscache.transport.dial import Dialer
 from dnscache.transport.stream import SocketConnection
 from dnscache.wire.build import pack
 from dnscache.wire.codes import MAX_MESSAGE_SIZE
@@ -29,6 +32,8 @@ _SETTINGS = {SettingCodes.ENABLE_PUSH: 0, SettingCodes.MAX_HEADER_LIST_SIZE: 1 <
 _FRAME_HEADER_SIZE = 9
 _GOAWAY = 7  # A frame type.
 _TEMPORARY_STATUSES = ("408", "425")  # Of those below 500, only these invite the same request again.
+_QUERY_STATUSES = ("400", "403", "413")  # These can be about one query. dnsdist says 403 for a name it drops.
+_NO_HTTP2 = "the server does not speak HTTP/2, which https:// needs"
 _DEFAULT_RETRY_AFTER, _MAX_RETRY_AFTER = 1, 3600
 
 
@@ -60,14 +65,24 @@ class HttpsConnection(SocketConnection):
             ("content-type", _MEDIA_TYPE),
         ]
 
+    async def open(self, dialer: Dialer, first_hop: Address, context: ssl.SSLContext | None) -> Self:
+        """Connect and shake hands. A server without HTTP/2 ends the handshake, or else ignores our offer."""
+        try:
+            return await super().open(dialer, first_hop, context)
+        except OSError as error:
+            if self.closed_because == _NO_HTTP2 or "no application protocol" in str(error):
+                raise RejectedError(_NO_HTTP2) from None
+            raise
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         """Begin the HTTP/2 session, if the server has agreed to one."""
         super().connection_made(transport)
         if transport.get_extra_info("ssl_object").selected_alpn_protocol() != ALPN:
-            self.close("the server does not speak HTTP/2")
+            self.close(_NO_HTTP2)
             return
         self._http.initiate_connection()
-        self._flush()
+        self._gather()
+        self.flush()
 
     def data_received(self, data: bytes) -> None:
         """Handle each complete frame."""
@@ -80,11 +95,12 @@ class HttpsConnection(SocketConnection):
                 else:
                     for event in self._http.receive_data(frame):
                         self._handle(event)
-            self._flush()
+            self._gather()
         except H2Error as error:
             # Only the class: the text may quote what the server sent, and so a name.
             self.close(f"HTTP/2 failed: {type(error).__name__}")
-        self._send_queued()
+        self.flush()
+        self._tell_keeper()
 
     def _take_frame(self) -> bytes | None:
         size = int.from_bytes(self._received[:3])
@@ -110,13 +126,13 @@ class HttpsConnection(SocketConnection):
         elif isinstance(event, events.DataReceived):
             response.body += event.data
             if len(response.body) > MAX_MESSAGE_SIZE:
-                self._end(key, ConnectionError("the response is too long for a DNS message"))
+                self._end(key, QueryFailedError("the response is too long for a DNS message"))
         elif isinstance(event, events.StreamEnded):
             self._end(key, self._read(key, response))
         elif isinstance(event, events.StreamReset) and event.error_code == ErrorCodes.REFUSED_STREAM:
-            self._end(key, QueryLostError("the server refused the request", may_have_arrived=False))
+            self._end(key, QueryLostError("the server refused the request"))
         elif isinstance(event, events.StreamReset):
-            self._end(key, ConnectionError(f"the server reset the request (error {event.error_code:d})"))
+            self._end(key, QueryFailedError(f"the server reset the request (error {event.error_code:d})"))
 
     def _read(self, key: int, response: _Response) -> bytes | OSError:
         status = response.headers.get(":status", "")
@@ -136,15 +152,16 @@ class HttpsConnection(SocketConnection):
 
     def _go_away(self, last_accepted: int) -> None:
         """The server will finish the requests up to this one, and ignores the rest (RFC 9113, 6.8)."""
+        reason = "the server ended the HTTP/2 session"
         for key in [key for key in self._in_flight if key > last_accepted]:
-            self._settle(key, QueryLostError("the server ended the HTTP/2 session", may_have_arrived=False))
+            self._settle(key, QueryLostError(reason, has_served_others=last_accepted > 0))
             self._unsent.pop(key, None)
-        self.has_served |= bool(self._in_flight)
         self.drain()
 
-    def _has_room(self) -> bool:
+    def has_room(self) -> bool:
+        """Whether the server allows another stream."""
         limit = min(MAX_STREAMS, self._http.remote_settings.max_concurrent_streams)
-        return super()._has_room() and len(self._in_flight) < limit
+        return super().has_room() and len(self._in_flight) < limit
 
     def _next_key(self) -> int:
         try:
@@ -157,7 +174,7 @@ class HttpsConnection(SocketConnection):
         self._unsent[key] = query
         try:
             self._http.send_headers(key, [*self._headers, ("content-length", str(len(query)))])
-            self._flush()
+            self._gather()
         except H2Error as error:
             self.close(f"HTTP/2 failed: {type(error).__name__}")
 
@@ -168,7 +185,7 @@ class HttpsConnection(SocketConnection):
             self._http.reset_stream(key, ErrorCodes.CANCEL)
             self._write(self._http.data_to_send())
 
-    def _flush(self) -> None:
+    def _gather(self) -> None:
         for key in list(self._unsent):
             body = self._unsent.pop(key)
             while body and (size := self._sendable(key)) > 0:
@@ -192,8 +209,8 @@ def _error_for(status: str, retry_after: str | None) -> OSError:
     if status == "429" or (status == "503" and retry_after):
         return RejectedError(reason, min(_seconds_to_wait(retry_after or ""), _MAX_RETRY_AFTER))
     if status.startswith("5") or status in _TEMPORARY_STATUSES:
-        return ConnectionError(reason)
-    return RejectedError(reason)
+        return QueryFailedError(reason)
+    return QueryFailedError(reason, is_final=True) if status in _QUERY_STATUSES else RejectedError(reason)
 
 
 def _seconds_to_wait(retry_after: str) -> float:

@@ -18,7 +18,7 @@ from cryptography import x509
 from dnscache.errors import UserError, printable
 from dnscache.net.endpoint import Address, Endpoint
 from dnscache.net.frames import frame, take_frame
-from dnscache.transport.channel import Observer, describe
+from dnscache.transport.channel import Observer, QueryFailedError, describe
 from dnscache.transport.connection import Connection, Timeouts
 from dnscache.transport.dial import connect_socket
 from dnscache.wire.codes import MAX_MESSAGE_SIZE
@@ -65,6 +65,12 @@ def configure(server: Endpoint, authorities: tuple[str, ...], timeouts: Timeouts
 class QuicStreams(Connection):
     """One QUIC connection, on a UDP socket of its own."""
 
+    # A server may never allow more streams than it did at first, as Knot DNS does.
+    is_worth_waiting_for = False
+    # Knot DNS drops a connection in silence at its 11th unfinished stream. A stream that we have seen end
+    # is unfinished there until our acknowledgement arrives, so half of that is safe.
+    safe_load = 5
+
     def __init__(
         self, server: Endpoint, timeouts: Timeouts, observer: Observer | None, settings: QuicConfiguration
     ) -> None:
@@ -72,7 +78,6 @@ class QuicStreams(Connection):
         self._quic = QuicConnection(configuration=settings)
         self._socket: socket.socket | None = None
         self._timer: asyncio.TimerHandle | None = None
-        self._is_transmit_due = False
         self._handshake_ended = asyncio.Event()
         self._socket_error: OSError | None = None
         self._responses: dict[int, bytearray] = {}
@@ -84,7 +89,7 @@ class QuicStreams(Connection):
         try:
             self._loop.add_reader(sock, self._read, sock)
             self._quic.connect(address, self._loop.time())
-            self._transmit()
+            self.flush()
             await self._handshake_ended.wait()
         except BaseException:
             self.close("the connection did not open")
@@ -113,17 +118,11 @@ class QuicStreams(Connection):
     def _advance(self) -> None:
         while self.closed_because is None and (event := self._quic.next_event()):
             self._handle(event)
-        self._send_queued()
-        self._transmit()
+        self.flush()
+        self._tell_keeper()
 
-    def _transmit_soon(self) -> None:
-        """Queries of one turn of the loop share datagrams, which is much cheaper in a burst."""
-        if not self._is_transmit_due:
-            self._is_transmit_due = True
-            self._loop.call_soon(self._transmit)
-
-    def _transmit(self) -> None:
-        self._is_transmit_due = False
+    def flush(self) -> None:
+        """Send what is due. Queries that go together share datagrams, which is much cheaper in a burst."""
         if self._timer:
             self._timer.cancel()
         if self._socket is None:
@@ -145,7 +144,7 @@ class QuicStreams(Connection):
             self._receive(event.stream_id, event.data, event.end_stream)
         elif isinstance(event, events.StreamReset) and event.stream_id in self._in_flight:
             del self._responses[event.stream_id]
-            error = ConnectionError(f"the server reset the stream (error {event.error_code})")
+            error = QueryFailedError(f"the server reset the stream (error {event.error_code})")
             self._conclude(event.stream_id, error)
 
     def _explain(self, event: events.ConnectionTerminated) -> str:
@@ -173,15 +172,17 @@ class QuicStreams(Connection):
             self._conclude(key, responses[0])
         else:
             reason = "the server did not send exactly one message, with ID 0, on a stream"
-            self._settle(key, ConnectionError(reason))
+            self._settle(key, QueryFailedError(reason))
             self._abort(reason)
 
     def _abort(self, reason: str) -> None:
         self._quic.close(_PROTOCOL_ERROR)
         self.close(reason)
 
-    def _has_room(self) -> bool:
-        return len(self._in_flight) < MAX_STREAMS
+    def has_room(self) -> bool:
+        """Whether the server allows another stream. If not, aioquic would send the query later."""
+        allowed = self._quic._remote_max_streams_bidi  # aioquic has no public way to tell.
+        return len(self._in_flight) < MAX_STREAMS and self._next_key() // 4 < allowed
 
     def _next_key(self) -> int:
         return self._quic.get_next_available_stream_id()
@@ -189,18 +190,16 @@ class QuicStreams(Connection):
     def _send(self, key: int, query: bytes) -> None:
         self._responses[key] = bytearray()
         self._quic.send_stream_data(key, frame(query), end_stream=True)
-        self._transmit_soon()
 
     def _withdraw(self, key: int) -> None:
         del self._responses[key]
         self._quic.stop_stream(key, _REQUEST_CANCELLED)
-        self._transmit_soon()
 
     def _disconnect(self) -> None:
         self._handshake_ended.set()
         self._quic.close(_NO_ERROR)
         if self._timer:  # Without one, the handshake never began and there is nobody to tell.
-            self._transmit()
+            self.flush()
         if self._socket:
             self._loop.remove_reader(self._socket)
             self._socket.close()

@@ -1,178 +1,151 @@
-"""Keep a connection to a server, and replace it without losing a query."""
+"""Keep the connections to one server, and write each query to one of them, once.
+
+Queries wait in a queue until a connection has room. There is usually one connection. Another opens when
+that one has ended or stalled, or when a query must go alone. What becomes of a query is reported to its
+listener, which alone decides whether to send it again.
+"""
 
 import asyncio
-import copy
 import math
+from collections import OrderedDict
 from collections.abc import Awaitable, Callable
-from typing import Any
 
-from dnscache.transport import padding
-from dnscache.transport.connection import Connection, QueryLostError, RejectedError, Timeouts
-from dnscache.wire.codes import FORMERR, HEADER_SIZE, MAX_MESSAGE_SIZE, OPCODE
-from dnscache.wire.scan import rcode_of
+from dnscache.stats import Stats
+from dnscache.transport.channel import Listener, QueryFailedError, RejectedError
+from dnscache.transport.connection import Connection, Timeouts
+from dnscache.transport.padding import Padded, pad
+from dnscache.transport.request import Request
+from dnscache.wire.codes import HEADER_SIZE, MAX_MESSAGE_SIZE
 
 Connect = Callable[[], Awaitable[Connection]]
 
-# A server that answers a few queries on each connection deserves more tries than one that answers none.
-MAX_TRIES, MAX_FRUITLESS_TRIES = 10, 3
-MAX_COPIES = 4  # Of one query, each on a connection of its own.
-MAX_DRAINING = 16
-_REPEATABLE_OPCODES = (0 << 11, 4 << 11)  # QUERY and NOTIFY change nothing when they arrive twice.
-EDNS_PATIENCE = 1.0  # Some servers drop a query with EDNS in silence.
-_CLOSED = "the transport is closed"
+MAX_IN_USE, MAX_DRAINING = 16, 16
+_REMEMBER_CHOKING = 3600.0
 
 
 class ReconnectingTransport:
-    """A `Transport` over TCP, TLS, HTTPS or QUIC. It connects on the first exchange.
+    """A `Channel` over TCP, TLS, HTTPS or QUIC. It connects for the first query."""
 
-    It never gives up on a reply that may still come: the caller cancels when it has waited enough.
-    """
+    is_lossy = False
 
-    def __init__(self, connect: Connect, timeouts: Timeouts, *, pads: bool) -> None:
+    def __init__(self, connect: Connect, timeouts: Timeouts, stats: Stats, *, pads: bool) -> None:
+        self.pads = pads
         self._connect = connect
         self._timeouts = timeouts
-        self._pads = pads
-        self._connection: Connection | None = None
-        self._draining: list[Connection] = []
-        self._opening: asyncio.Task[Connection | OSError] | None = None
+        self._stats = stats
+        self._queued: dict[Request, None] = OrderedDict()
+        self._queued_alone: dict[Request, None] = OrderedDict()
+        self._connections: list[Connection] = []  # The oldest first.
+        self._opening: asyncio.Task[None] | None = None
+        self._is_writing_due = self._is_closed = False
         self._pause = self._usual_latency = 0.0
-        self._last_attempt = self._restarting_until = self._quiet_until = -math.inf
-        self._has_answered_padded = False
-        self._doubts_edns_from = math.inf
-        self._closed = False
+        self._last_attempt = self._quiet_until = self._choked_until = -math.inf
 
-    async def exchange(self, query: bytes) -> bytes:
-        """Send a DNS message and return the reply, or raise OSError."""
+    def send(self, query: bytes, listener: Listener) -> Request:
+        """Queue the query. Those of one turn of the loop are written together, which is cheaper."""
+        padded = pad(query) if self.pads else Padded(query)
+        if padded.gained_edns and listener.lacks_edns:
+            padded = Padded(query)
+        request = Request(padded, listener, self._queued_alone if listener.goes_alone else self._queued)
         if not HEADER_SIZE <= len(query) <= MAX_MESSAGE_SIZE:
-            raise OSError(f"a DNS message cannot have {len(query)} bytes")
-        reply = await (self._ask_padded(query) if self._pads else self._ask(query))
-        return query[:2] + reply[2:]
+            request.end(QueryFailedError(f"a DNS message cannot have {len(query)} bytes", is_final=True))
+        self.on_change()
+        return request
 
     def close(self) -> None:
-        """Drop every connection. Exchanges under way, and later ones, send nothing more and raise OSError."""
-        self._closed = True
+        """Drop every connection. Nothing more is written, and no listener hears of it."""
+        self._is_closed = True
+        self._queued.clear()
+        self._queued_alone.clear()
         if self._opening and not self._opening.get_loop().is_closed():
             self._opening.cancel()
-        for connection in filter(None, (self._connection, *self._draining)):
-            connection.close(_CLOSED)
+        for connection in self._connections:
+            connection.abandon()
 
-    async def _ask_padded(self, query: bytes) -> bytes:
-        """Padding needs EDNS. While the server seems not to know it, a query without EDNS goes as it is."""
-        padded = padding.pad(query)
-        if padded.gained_edns and _now() >= self._doubts_edns_from:
-            return await self._ask(query)
-        if not self._has_answered_padded:
-            self._doubts_edns_from = min(self._doubts_edns_from, _now() + EDNS_PATIENCE)
-        reply = await self._ask(padded.query)
-        if rcode_of(reply) != FORMERR:
-            self._has_answered_padded, self._doubts_edns_from = True, math.inf
-            return padded.restore(reply)
-        self._doubts_edns_from = _now()
-        return await self._ask(query) if padded.gained_edns else padded.restore(reply)
+    def on_change(self) -> None:
+        """See soon whether a query that waits can be written."""
+        if not self._is_writing_due and (self._queued or self._queued_alone):
+            self._is_writing_due = True
+            asyncio.get_running_loop().call_soon(self._write_queued)
 
-    async def _ask(self, query: bytes, copies: int = 1, is_suspect: bool = False) -> bytes:
-        """Send the query, and send it again whenever a connection loses it."""
-        tries = fruitless = 0
-        while True:
-            connection = await self._connected()
-            try:
-                return await self._ask_on(connection, query, copies, is_suspect)
-            except RejectedError as rejected:
-                self._quiet_until = max(self._quiet_until, _now() + rejected.retry_after)
-                raise
-            except QueryLostError as lost:
-                # To wait for a turn while a server works through a burst is not a failed try.
-                tries += lost.may_have_arrived or connection.takes_queries
-                fruitless += not connection.has_served
-                unsafe = lost.may_have_arrived and not _is_repeatable(query)
-                if unsafe or tries == MAX_TRIES or fruitless == MAX_FRUITLESS_TRIES:
-                    raise ConnectionError(str(lost)) from None
+    def on_outcome(self, request: Request, outcome: bytes | OSError) -> None:
+        """Learn how quick the server is, or for how long it wants to be left alone."""
+        if isinstance(outcome, bytes):
+            self._pause = 0  # Only a reply ends the back-off, as some servers accept and drop at once.
+            self._usual_latency += (_now() - request.written_at - self._usual_latency) / 8
+        elif isinstance(outcome, RejectedError):
+            self._quiet_until = max(self._quiet_until, _now() + outcome.retry_after)
 
-    async def _ask_on(self, connection: Connection, query: bytes, copies: int, is_suspect: bool) -> bytes:
-        """Send the query on this connection, and if that stalls, a copy on a new one. The first reply counts.
+    def on_stall(self, connection: Connection) -> None:
+        """Avoid both causes that are not a slow name: too great a load, and a network that has changed."""
+        if connection.safe_load and connection.load > connection.safe_load:
+            self._choked_until = _now() + _REMEMBER_CHOKING
+        for other in self._connections:
+            if other is not connection and other.silent_since <= connection.silent_since:
+                other.drain()
 
-        Silence may mean a slow name, a dead connection, or a server that is stuck on an earlier query,
-        and there is no telling which.
-        """
-        started = _now()
-        request = connection.send(query, max(self._timeouts.stall, 2 * self._usual_latency), is_suspect)
+    def _write_queued(self) -> None:
+        self._is_writing_due = False
+        if self._is_closed:
+            return
+        if (left := self._quiet_until - _now()) > 0:
+            self._fail_queued(
+                RejectedError(f"the server asked to be left alone for another {math.ceil(left)} s")
+            )
+        stall_after = max(self._timeouts.stall, 2 * self._usual_latency)
+        for connection in self._connections:
+            while request := self._next_for(connection):
+                connection.write(request, stall_after)
+                self._stats.upstream_queries += 1
+            connection.flush()
+        if self._opening is None and self._needs_connection() and self._make_room():
+            # The task outlasts the queries that it opens for, or a slow path would never open.
+            self._opening = asyncio.create_task(self._open())
+
+    def _next_for(self, connection: Connection) -> Request | None:
+        if not (connection.takes_queries and connection.has_room()):
+            return None
+        if connection.safe_load and connection.load >= connection.safe_load and _now() < self._choked_until:
+            return None
+        return next(iter(self._queued if self._queued or connection.load else self._queued_alone), None)
+
+    def _needs_connection(self) -> bool:
+        will_have_room = (c.takes_queries and c.load and c.is_worth_waiting_for for c in self._connections)
+        return bool(self._queued_alone or (self._queued and not any(will_have_room)))
+
+    def _make_room(self) -> bool:
+        """Close the connections that are in the way of a new one. Says whether that one may open."""
+        for spent in self._connections:
+            if not spent.load:  # It has no room either, or it would have been given a query.
+                spent.close("the connection takes no more queries")
+        self._connections = [each for each in self._connections if each.closed_because is None]
+        draining = [each for each in self._connections if each.is_draining]
+        for oldest in draining[:-MAX_DRAINING]:
+            oldest.close("too many connections have stalled")
+        return len(self._connections) - len(draining) < MAX_IN_USE
+
+    async def _open(self) -> None:
         try:
-            news: list[asyncio.Future[Any]] = [request.reply, request.stalled]
-            await asyncio.wait(news, return_when=asyncio.FIRST_COMPLETED)
-            if request.reply.done() or is_suspect or copies == MAX_COPIES or not _is_repeatable(query):
-                return await request.reply
-            second = self._ask(query, copies + 1, is_suspect=request.stalled.result())
-            return await _first_reply(request.reply, asyncio.create_task(second))
-        finally:
-            connection.release(request)
-            if not request.reply.cancelled() and request.reply.exception() is None:
-                self._usual_latency += (_now() - started - self._usual_latency) / 8
-
-    async def _connected(self) -> Connection:
-        while True:
-            if self._closed:
-                raise ConnectionError(_CLOSED)
-            if (left := self._quiet_until - _now()) > 0:
-                raise RejectedError(f"the server asked to be left alone for another {math.ceil(left)} s")
-            if self._connection and self._connection.takes_queries:
-                return self._connection
-            # One task opens for all callers. It must outlast them, or a slow path would never open.
-            if self._opening is None or self._opening.done():
-                self._opening = asyncio.create_task(self._open())
-            opening = self._opening
-            await asyncio.wait([opening])
-            outcome = ConnectionError(_CLOSED) if opening.cancelled() else opening.result()
-            if isinstance(outcome, OSError):
-                if _now() >= self._restarting_until:
-                    raise copy.copy(outcome)  # Each caller gets a traceback of its own.
-            elif outcome.closed_because is not None:
-                return outcome  # The caller counts it as a failed try.
-
-    async def _open(self) -> Connection | OSError:
-        if self._connection:
-            self._set_aside(self._connection)
-        await asyncio.sleep(max(self._last_attempt + self._pause - _now(), 0))
-        self._last_attempt = _now()
-        self._pause = min(self._pause * 2 or self._timeouts.first_pause, self._timeouts.longest_pause)
-        try:
-            self._connection = await self._connect()
+            await asyncio.sleep(max(self._last_attempt + self._pause - _now(), 0))
+            self._last_attempt = _now()
+            self._pause = min(self._pause * 2 or self._timeouts.first_pause, self._timeouts.longest_pause)
+            connection = await self._connect()
         except OSError as error:
             if isinstance(error, ConnectionRefusedError):
                 self._pause = self._timeouts.first_pause  # A refusal is cheap, and callers want it at once.
-            return error
-        self._connection.watch(owes_reply=False)
-        return self._connection
+            # A server may allow a client only so many connections. The queries then wait for those.
+            if not any(each.is_in_use for each in self._connections):
+                self._fail_queued(error)
+        else:
+            self._connections.append(connection)
+            connection.begin(self)
+        finally:
+            self._opening = None
+        self.on_change()
 
-    def _set_aside(self, connection: Connection) -> None:
-        """Let a connection finish what it owes, while a new one takes its place."""
-        self._connection = None
-        # Only a reply ends the back-off: some servers accept a connection and drop it at once.
-        if connection.has_served:
-            self._pause = 0
-        connection.drain()
-        ended_at = _now() if connection.closed_because is None else connection.closed_at
-        self._restarting_until = ended_at + self._timeouts.restart
-        self._draining = [each for each in (*self._draining, connection) if each.closed_because is None]
-        if len(self._draining) > MAX_DRAINING:
-            self._draining.pop(0).close("too many connections have stalled")
-
-
-async def _first_reply(first: asyncio.Future[bytes], second: asyncio.Task[bytes]) -> bytes:
-    """Whichever reply comes first. If both copies fail, the error is that of the second."""
-    try:
-        pending = {first, second}
-        while pending:
-            done, pending = await asyncio.wait(pending, return_when=asyncio.FIRST_COMPLETED)
-            if replies := [each.result() for each in done if each.exception() is None]:
-                return replies[0]
-        return second.result()
-    finally:
-        if not second.cancel() and not second.cancelled():
-            second.exception()  # Or asyncio would report an error that nobody has read.
-
-
-def _is_repeatable(query: bytes) -> bool:
-    return int.from_bytes(query[2:4]) & OPCODE in _REPEATABLE_OPCODES
+    def _fail_queued(self, error: OSError) -> None:
+        for request in (*self._queued, *self._queued_alone):
+            request.end(error)
 
 
 def _now() -> float:

@@ -47,7 +47,7 @@ class SocketConnection(Connection, asyncio.Protocol):
         self._socket.set_write_buffer_limits(_PAUSE_AT)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        """Fail the requests that still wait."""
+        """Report the requests that still wait as lost."""
         self._socket = None
         self.close(describe(exc) if exc else "the server closed the connection")
 
@@ -62,24 +62,17 @@ class SocketConnection(Connection, asyncio.Protocol):
     def resume_writing(self) -> None:
         """Send the queries that were held back."""
         self._is_congested = False
-        self._send_queued()
+        self._tell_keeper()
 
-    def _has_room(self) -> bool:
+    def has_room(self) -> bool:
+        """Whether the socket takes more."""
         is_open = self._socket is not None and not self._socket.is_closing()
         return is_open and not self._is_congested and self._outgoing_size < _PAUSE_AT
 
-    def _write(self, data: bytes) -> None:
-        # Writing once in each turn of the loop is cheaper, and asyncio logs writes after a failed one.
-        if not data:
-            return
-        if not self._outgoing:
-            self._loop.call_soon(self._write_outgoing)
-        self._outgoing.append(data)
-        self._outgoing_size += len(data)
-
-    def _write_outgoing(self) -> None:
+    def flush(self) -> None:
+        """Write all the pieces in one go, which is cheaper than one by one."""
         pieces, self._outgoing, self._outgoing_size = self._outgoing, [], 0
-        if self.closed_because is None and self._socket:
+        if pieces and self.closed_because is None and self._socket and not self._socket.is_closing():
             if self._socket.get_extra_info("ssl_object"):
                 # Each piece gets a TLS record of its own. dnsdist 1.7 reads only one query from a record.
                 self._socket.writelines(pieces)
@@ -88,7 +81,12 @@ class SocketConnection(Connection, asyncio.Protocol):
             # Queries are held back long before this, but HTTP/2's acknowledgements are not.
             if self._socket.get_write_buffer_size() > _GIVE_UP_AT:
                 self.close("the server does not read")
-            self._send_queued()
+            self._tell_keeper()
+
+    def _write(self, data: bytes) -> None:
+        if data:
+            self._outgoing.append(data)
+            self._outgoing_size += len(data)
 
     def _disconnect(self) -> None:
         if transport := self._socket:
@@ -114,10 +112,11 @@ class StreamConnection(SocketConnection):
             self._observe(key if len(response) >= 2 else None, response)
             if self._is_awaited(key, response):
                 self._conclude(key, response)
-        self._send_queued()
+        self._tell_keeper()
 
-    def _has_room(self) -> bool:
-        return super()._has_room() and len(self._in_flight) < MAX_PIPELINED
+    def has_room(self) -> bool:
+        """Whether the socket takes more, and the pipeline is not full."""
+        return super().has_room() and len(self._in_flight) < MAX_PIPELINED
 
     def _next_key(self) -> int:
         # IDs are used in turn, so that a very late reply is unlikely to meet a new query with its ID.

@@ -55,18 +55,27 @@ class Datagram:
         self.first_reply: bytes | None = None
         self.is_disputed = False
 
+    def hold_back(self) -> bool:
+        """It is too late for that, since a datagram leaves in the turn of the loop that sends it."""
+        return False
+
     def release(self) -> None:
         """Stop waiting for the reply. The channel still listens for it for a while."""
         self.channel.release(self)
 
     def on_send_error(self, error: OSError) -> None:
         """Tell the listener, but not yet, since the channel's `send` may still be running."""
+        self.channel.stats.upstream_queries -= 1  # It was counted in this same turn, so nobody has seen that.
         if self.listener:
             asyncio.get_running_loop().call_soon(self.listener.on_error, error)
 
 
 class _Unsent:
     """A query for which there was no socket."""
+
+    def hold_back(self) -> bool:
+        """It was never written."""
+        return True
 
     def release(self) -> None:
         """There is nothing to give back."""
@@ -76,10 +85,11 @@ class UdpChannel:
     """What both kinds of UDP channel do: give each query a random ID, and match the replies to it."""
 
     is_lossy = True
+    pads = False
 
     def __init__(self, server: Endpoint, stats: Stats, observer: Observer | None) -> None:
         self._server = server
-        self._stats = stats
+        self.stats = stats
         self._observer = observer
         self._loop = asyncio.get_running_loop()
         # The numeric flag rules out the system resolver; the call is for the scope of link-local addresses.
@@ -109,6 +119,7 @@ class UdpChannel:
         if self._observer:
             datagram.sent_at = time.time()
             self._observer.sent(self._server, datagram.query, datagram.sent_at)
+        self.stats.upstream_queries += 1
         port.outbox.send(datagram.query, self._address, None, datagram.on_send_error)
         return datagram
 
@@ -140,7 +151,7 @@ class UdpChannel:
             datagram.first_reply = reply
         elif not datagram.is_disputed and _comparable_form(reply) != _comparable_form(datagram.first_reply):
             datagram.is_disputed = True
-            self._stats.disagreeing_responses += 1
+            self.stats.disagreeing_responses += 1
         datagram.listener.on_reply(reply)
 
 

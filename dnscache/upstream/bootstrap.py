@@ -12,7 +12,8 @@ from dnscache.wire.codes import ADDRESS_SIZES, IN
 from dnscache.wire.message import Question
 
 _TIMEOUT = 4.0
-_MIN_AGE = 5.0  # An answer is not asked for again sooner, even if its addresses do not work.
+_MIN_AGE = 1.0  # An answer is not asked for again sooner, even if its addresses do not work.
+_MIN_TTL = 5.0
 
 
 @dataclass
@@ -26,23 +27,30 @@ class _Family:
 
 
 class Bootstrap:
-    """Remembers addresses, and serves them stale. The server's certificate is what vouches for them."""
+    """Remembers addresses, and serves them stale. The bootstrap server may be down, or gone."""
 
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
         self._hosts: dict[str, dict[int, _Family]] = {}
 
-    async def resolve(self, host: str, is_doubted: bool) -> list[str]:
-        """The known addresses, IPv4 and IPv6 in turn. It waits only while none is known.
+    def known(self, host: str, is_doubted: bool) -> list[str]:
+        """The known addresses, IPv4 and IPv6 in turn.
 
         They are refreshed in the background if they have expired, or if the caller doubts them.
         """
-        families = self._hosts.setdefault(host, {kind: _Family() for kind in ADDRESS_SIZES})
-        is_unknown = not _interleave(families)
-        for kind, family in families.items():
+        if host not in self._hosts:
+            self._hosts[host] = {kind: _Family() for kind in ADDRESS_SIZES}
+        addresses = _interleave(self._hosts[host])
+        for kind, family in self._hosts[host].items():
             age = asyncio.get_running_loop().time() - family.learned_at
-            if family.lookup is None and (is_unknown or age >= (_MIN_AGE if is_doubted else family.ttl)):
+            if family.lookup is None and (not addresses or age >= (_MIN_AGE if is_doubted else family.ttl)):
                 family.lookup = asyncio.create_task(self._look_up(host, kind, family))
+        return addresses
+
+    async def resolve(self, host: str, is_doubted: bool) -> list[str]:
+        """The same as `known`, but while no address is known it waits for one."""
+        self.known(host, is_doubted)
+        families = self._hosts[host]
         while not (addresses := _interleave(families)) and (lookups := _lookups(families)):
             done, _ = await asyncio.wait(lookups, return_when=asyncio.FIRST_COMPLETED)
             if any(lookup.cancelled() for lookup in done):
@@ -65,7 +73,7 @@ class Bootstrap:
         answers = replies[-1].message.answers if replies and replies[-1].message else []
         records = [r for r in answers if r.type == kind and len(r.data) == ADDRESS_SIZES[kind]]
         family.learned_at = asyncio.get_running_loop().time()
-        family.ttl = max(min((record.ttl for record in records), default=60), _MIN_AGE)
+        family.ttl = max(min((record.ttl for record in records), default=60), _MIN_TTL)
         if records:
             family.addresses = [str(ip_address(record.data)) for record in records]
 

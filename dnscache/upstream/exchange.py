@@ -1,11 +1,21 @@
-"""Get one query answered over a bad network: resend, hedge to other paths, and listen for late replies."""
+"""Get one query answered over a bad network: resend, hedge to other paths, and listen for late replies.
+
+Nothing else sends a query again. A channel writes each copy once, and reports what became of it.
+"""
 
 import asyncio
 from typing import NamedTuple, Protocol
 
 from dnscache.stats import Stats
-from dnscache.transport.channel import LATEST_REPLY, Channel, Sent, means_unreachable
-from dnscache.transport.connection import RejectedError
+from dnscache.transport.channel import (
+    LATEST_REPLY,
+    Channel,
+    QueryFailedError,
+    QueryLostError,
+    RejectedError,
+    Sent,
+    means_unreachable,
+)
 from dnscache.upstream.health import Path, Server
 from dnscache.upstream.pool import QUICK_REPLY, Pool
 from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, REFUSED, SERVFAIL, A
@@ -13,12 +23,20 @@ from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ONION
 from dnscache.wire.scan import rcode_of
 
-# The pauses between this many failed connections add up to almost four seconds, enough for a restart.
+# The pauses between this many errors add up to almost four seconds.
 _MAX_ERRORS = 5
 _FIRST_ERROR_PAUSE = 0.25
 _RESEND_GROWTH = 1.5
 _MAX_PAUSE = 4.0
 _MAX_PAUSE_WHILE_CLOSED = 1.0
+_MAX_PAUSE_AFTER_ERROR = 2.0
+# One query can end or stall a connection, and take all the others on it along. Each mishap brings the query
+# some suspicion. Once that adds up to _GOES_ALONE, each of its copies has a connection to itself.
+_GOES_ALONE = 16
+_FIRST_IN_STALL = 16  # A server that answers in order is stuck on this one.
+_LOST_WITH_NO_REPLY = 8  # Once is common, since a server may close an idle connection just as we write.
+_LOST_AMID_REPLIES = 1  # Most likely the server takes only so many queries on a connection.
+_MAX_STALLS = 3  # So many copies at most are sent because of a stall.
 # A query that comes back sooner than this after our last copy may be that copy, on its way round a loop.
 _MIN_PAUSE_FOR_CLIENT = 2.0
 
@@ -73,13 +91,18 @@ class Attempt:
 
     __slots__ = (
         "exchange",
-        "found_no_server",
+        "goes_alone",
+        "has_failed",
+        "has_stalled",
         "is_open",
+        "is_probe",
+        "is_void",
         "lacks_edns",
         "over_tcp",
         "path",
         "sent",
         "sent_at",
+        "suspicion",
     )
     sent: Sent
 
@@ -90,7 +113,17 @@ class Attempt:
         self.sent_at = now
         self.is_open = True  # A reply is still expected.
         self.lacks_edns = False
-        self.found_no_server = False
+        self.is_probe = False  # It was sent to see how its path does, and not for its reply.
+        self.is_void = False  # It never reached the server, or its connection let it down.
+        self.has_failed = False  # The server failed this query, which may be no fault of the server.
+        self.has_stalled = False
+        self.goes_alone = False
+        self.suspicion = 0
+
+    @property
+    def stays_local(self) -> bool:
+        """Whether only a server on a private address may see it."""
+        return self.exchange.pool.is_local_only
 
     def on_reply(self, reply: bytes) -> None:
         """Called by the channel for each reply that matches."""
@@ -102,20 +135,33 @@ class Attempt:
             exchange.judge(self, reply, is_duplicate=not was_open)
 
     def on_error(self, error: OSError) -> None:
-        """Called by the channel when this copy cannot be delivered."""
+        """Called by the channel when this copy was not delivered, or will get no reply."""
         if not self.is_open:
             return
-        self.found_no_server = is_unreachable = means_unreachable(error)
+        exchange, path, now = self.exchange, self.path, self.exchange.loop.time()
+        is_about_query = isinstance(error, QueryLostError | QueryFailedError)
+        is_unreachable = means_unreachable(error)
+        # After any other error on UDP, the datagram may still arrive.
+        self.is_open = path.channel.is_lossy and not (self.over_tcp or is_about_query or is_unreachable)
+        if isinstance(error, QueryLostError):
+            self.suspicion += _LOST_AMID_REPLIES if error.has_served_others else _LOST_WITH_NO_REPLY
+            self.has_failed = self.goes_alone and not error.has_served_others
+        else:
+            self.has_failed = is_about_query
+        self.is_void = not (self.is_open or self.has_failed)
         if not self.over_tcp:  # Tor's DNSPort has no TCP, so a failed retry over TCP is not counted.
-            now = self.exchange.loop.time()
-            self.path.server.note_error(error)
-            self.path.note_strike(self.sent_at, now)
+            path.server.note_error(error)
+            if not is_about_query:
+                path.note_strike(self.sent_at, now)
             if is_unreachable:
-                self.path.server.note_unreachable(now)
-        if isinstance(error, RejectedError):
-            self.exchange.leave_path(self.path)
-        if self.exchange.is_trying:
-            self.exchange.on_error(self, is_unreachable)
+                path.server.note_unreachable(now)
+        if exchange.is_trying:
+            exchange.on_error(self, error)
+
+    def on_stall(self, is_oldest: bool) -> None:
+        """Called by the channel when this copy's connection has gone silent."""
+        if self.is_open and self.exchange.is_trying:
+            self.exchange.on_stall(self, is_oldest)
 
     def _note_health(self, rcode: int) -> None:
         """Record what a reply says about the server.
@@ -157,7 +203,7 @@ class Exchange:
         self.is_trying = True
         self.is_closed = False
         self.is_urgent = is_urgent  # With nobody waiting, a slow reply is not worth a second query.
-        self._pool = pool
+        self.pool = pool
         self._query = query
         self._owner = owner
         self._paths = pool.ranked()
@@ -183,7 +229,7 @@ class Exchange:
         if first.latency is None or first.latency > QUICK_REPLY:
             self._wait_for(first)
         else:  # A quick server will mostly have replied before this exchange needs a timer of its own.
-            self._pool.call_on_shared_timer(now, self._set_first_timer)
+            self.pool.call_on_shared_timer(now, self._set_first_timer)
 
     def note_new_client(self) -> None:
         """Another client waits for the reply. A plain forwarder would send its query, so one must go out."""
@@ -210,32 +256,62 @@ class Exchange:
         """Decide what to do about a reply: finish, try elsewhere, or go on waiting."""
         raise NotImplementedError
 
-    def on_error(self, attempt: Attempt, is_unreachable: bool) -> None:
-        """A copy was not delivered. Try another path, try again soon, or give up."""
-        if is_unreachable or attempt.over_tcp or not attempt.path.channel.is_lossy:
-            attempt.is_open = False
-            self._errors += 1
+    def on_error(self, attempt: Attempt, error: OSError) -> None:
+        """A copy has come to nothing. Replace it, try another path, try again soon, or give up."""
+        path = attempt.path
+        if self.may_repeat and isinstance(error, QueryLostError) and not attempt.has_failed:
+            if not any(other.is_open and not other.has_stalled for other in self._copies_like(attempt)):
+                self._send(path, attempt.over_tcp)
+            return
+        self._errors += not attempt.is_open
+        is_final = isinstance(error, RejectedError) or (
+            isinstance(error, QueryFailedError) and error.is_final
+        )
+        if is_final and (others := [other for other in self._paths if other is not path]):
+            self._paths, is_final = others, False
         if self.may_repeat and (untried := self._untried()):
             self._send_and_wait(untried[0])
-        elif not attempt.is_open and not self._is_waiting():
-            if (
-                attempt.over_tcp
-                or not self.may_repeat
-                or (self._errors >= _MAX_ERRORS and not is_unreachable)
-            ):
+        elif attempt.is_open or self._is_waiting():
+            return
+        elif is_final or not self._is_worth_retrying(attempt, error):
+            if not any(other.is_open and other.has_stalled for other in self._attempts):
                 self._give_up()
-            elif not is_unreachable:
-                self._wake_after(_FIRST_ERROR_PAUSE * 2 ** (self._errors - 1))
-            elif not self.is_urgent:
-                self._give_up()
-            else:  # The server may be starting, or the network coming up, so a client's query is kept up.
-                attempt.sent.release()
-                self._wake_after(min(_FIRST_ERROR_PAUSE * self._errors, _MAX_PAUSE_WHILE_CLOSED))
-                self._owner.on_unreachable()
+        elif means_unreachable(error):
+            attempt.sent.release()
+            self._wake_after(min(_FIRST_ERROR_PAUSE * self._errors, _MAX_PAUSE_WHILE_CLOSED))
+            self._owner.on_unreachable()
+        else:
+            self._wake_after(
+                min(_FIRST_ERROR_PAUSE * (1 << min(self._errors - 1, 8)), _MAX_PAUSE_AFTER_ERROR)
+            )
 
-    def leave_path(self, path: Path) -> None:
-        """Send no more copies on this path. If it is the last one, its error ends the exchange."""
-        self._paths = [other for other in self._paths if other is not path] or self._paths
+    def on_stall(self, attempt: Attempt, is_oldest: bool) -> None:
+        """Send a copy on a new connection, and take whichever reply comes first.
+
+        Silence may mean a slow name, a dead connection, or a server that is stuck on an earlier query,
+        and there is no telling which. A query that stalls a second connection on its own is just slow.
+        """
+        stalls = sum(other.has_stalled for other in self._copies_like(attempt))
+        if self.may_repeat and stalls < (1 if attempt.goes_alone else _MAX_STALLS):
+            attempt.has_stalled = attempt.is_void = True
+            attempt.suspicion += _FIRST_IN_STALL if is_oldest else 0
+            self._send(attempt.path, attempt.over_tcp)
+
+    def _is_worth_retrying(self, attempt: Attempt, error: OSError) -> bool:
+        """A server may be starting, or the network coming up, so a client's query is kept up to the end."""
+        was_lost = any(other.suspicion for other in self._copies_like(attempt))
+        if not self.may_repeat or (attempt.over_tcp and not was_lost):
+            return False
+        if means_unreachable(error):
+            return self.is_urgent
+        # A server that has never been reached more likely has a lasting fault, such as a bad certificate.
+        may_be_restarting = was_lost or attempt.path.latency is not None
+        is_patient = self.is_urgent and may_be_restarting and not isinstance(error, QueryFailedError)
+        return is_patient or self._errors < _MAX_ERRORS
+
+    def _copies_like(self, attempt: Attempt) -> list[Attempt]:
+        """The copies that went over the same channel."""
+        return [a for a in self._attempts if a.path is attempt.path and a.over_tcp == attempt.over_tcp]
 
     def _note_timeout(self) -> None:
         for server in {attempt.path.server for attempt in self._attempts}:
@@ -249,14 +325,12 @@ class Exchange:
 
     def _probe_others(self, now: float) -> None:
         """Also ask the paths that are out of favour, to find out whether they have recovered."""
-        if self.is_urgent and self._pool.is_down:  # Any server may be the first to come back.
+        if self.is_urgent and self.pool.is_down:  # Any server may be the first to come back.
             for path in self._paths:
                 if all(attempt.path.server is not path.server for attempt in self._attempts):
-                    self._send(path)
-        if (probe := self._pool.due_for_probe(now)) and probe is not self._paths[0]:
-            self._send(probe)
-        # Put the real query last, because `_is_waiting_for` looks at each server's last attempt.
-        self._attempts.reverse()
+                    self._send(path).is_probe = True
+        if (probe := self.pool.due_for_probe(now)) and probe is not self._paths[0]:
+            self._send(probe).is_probe = True
 
     def _send(self, path: Path, over_tcp: bool = False) -> Attempt:
         path.last_sent_at = now = self.loop.time()
@@ -264,9 +338,10 @@ class Exchange:
             path.server.note_question(self.question, now)
         attempt = Attempt(self, path, over_tcp, now)
         channel: Channel = path.server.tcp if over_tcp and path.server.tcp else path.channel
+        if not channel.is_lossy:
+            attempt.goes_alone = sum(other.suspicion for other in self._copies_like(attempt)) >= _GOES_ALONE
         attempt.sent = channel.send(self._query_for(attempt), attempt)
         self._attempts.append(attempt)
-        self.stats.upstream_queries += 1
         return attempt
 
     def _query_for(self, attempt: Attempt) -> bytes:
@@ -298,15 +373,16 @@ class Exchange:
     def _on_overdue(self) -> None:
         free = self._free_paths() if self.may_repeat else []
         if self._is_passive:
-            free = [path for path in free if all(a.found_no_server for a in self._attempts if a.path is path)]
+            free = [path for path in free if all(a.is_void for a in self._attempts if a.path is path)]
         if free:
             self._send_and_wait(self._least_tried(free))
         else:
             self._wake_after(_MAX_PAUSE)
 
     def _free_paths(self) -> list[Path]:
-        """The paths that may get another copy. A connection loses no query, so it needs no second one."""
-        busy = {a.path for a in self._attempts if a.is_open and (a.over_tcp or not a.path.channel.is_lossy)}
+        """The paths that may get another copy. A connection reports a loss, so it needs no second one."""
+        due = [attempt for attempt in self._attempts if attempt.is_open and not attempt.has_stalled]
+        busy = {attempt.path for attempt in due if attempt.over_tcp or not attempt.path.channel.is_lossy}
         return [path for path in self._paths if path not in busy]
 
     def _least_tried(self, paths: list[Path]) -> Path:
@@ -321,7 +397,8 @@ class Exchange:
         return any(attempt.is_open for attempt in latest.values())
 
     def _is_waiting_for(self, server: Server) -> bool:
-        return next(attempt for attempt in reversed(self._attempts) if attempt.path.server is server).is_open
+        copies = [attempt for attempt in self._attempts if attempt.path.server is server]
+        return ([attempt for attempt in copies if not attempt.is_probe] or copies)[-1].is_open
 
     def _leave_server(self, attempt: Attempt, refusal: Reply) -> None:
         """This server does not do such queries. Only another can help."""
@@ -335,9 +412,10 @@ class Exchange:
     def _finish(self, winner: Attempt, reply: Reply) -> None:
         """Give the owner the reply, and count a strike against each path that it has overtaken."""
         for attempt in self._attempts:
-            if not attempt.is_open or attempt.path is winner.path:
+            if attempt.path is winner.path or attempt.has_stalled:  # A stalled copy has a successor.
                 continue
-            if attempt.sent_at < winner.sent_at or attempt.path.is_demoted:  # It has had its chance.
+            has_had_its_chance = attempt.sent_at < winner.sent_at or attempt.path.is_demoted
+            if attempt.has_failed or (attempt.is_open and has_had_its_chance):
                 attempt.path.note_strike(attempt.sent_at, self.loop.time())
         owner = self._owner
         self.close()
@@ -350,6 +428,9 @@ class Exchange:
         self._note_timeout()
         if self._timer:
             self._timer.cancel()
+        for attempt in self._attempts:
+            if attempt.sent.hold_back():
+                attempt.is_open = False
         if any(attempt.is_open for attempt in self._attempts):
             self._timer = self.loop.call_later(LATEST_REPLY, self.close)
         else:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from dnscache.errors import printable
 from dnscache.tor.rules import hint_for_closed_port
-from dnscache.transport.channel import LATEST_REPLY, Channel
+from dnscache.transport.channel import LATEST_REPLY, Channel, QueryFailedError, QueryLostError
 from dnscache.upstream.habits import EdnsSupport, Refusals
 from dnscache.wire.codes import AAAA
 from dnscache.wire.message import Question
@@ -26,6 +26,7 @@ _MIN_RESEND, _MAX_RESEND = 1.0, 4.0
 
 # One name can be dead, so this many must time out, with nothing else heard, before a server is called down.
 _NAMES_TO_REPORT = 2
+_REFUSED_NAMES_TO_REPORT = 5  # A server that filters may well turn down a few in a row.
 
 
 class Silence:
@@ -103,6 +104,8 @@ class Server:
     def note_error(self, error: OSError) -> None:
         """A query could not be delivered. The error is kept to explain an outage."""
         self.last_error = error
+        if isinstance(error, QueryFailedError):  # The server has replied, though not in DNS.
+            self.silence.owed_since = math.inf
 
     def note_type(self, kind: int, is_refused: bool, asked_at: float) -> None:
         """The server has answered a query of this type, or has refused it with NOTIMP."""
@@ -118,10 +121,16 @@ class Server:
         silence = self.silence
         silence.lacks_network |= not question.name.endswith(ONION)
         silence.is_unreachable = False
-        if len(silence.names) < _NAMES_TO_REPORT and question.type != AAAA:
+        if len(silence.names) < _REFUSED_NAMES_TO_REPORT and question.type != AAAA:
             silence.names.add(hash(question.name))
-        has_never_answered = self._last_reply_at == -math.inf
-        if len(silence.names) >= _NAMES_TO_REPORT or self.last_error or has_never_answered:
+        error, needed = self.last_error, _NAMES_TO_REPORT
+        if isinstance(error, QueryFailedError) and error.is_final:
+            needed = _REFUSED_NAMES_TO_REPORT
+        elif not isinstance(error, QueryFailedError | QueryLostError) and (
+            error or self._last_reply_at == -math.inf
+        ):
+            needed = 0  # Nothing suggests that the name is the cause.
+        if len(silence.names) >= needed:
             self.note_silence(asked_at, now)
 
     def note_unreachable(self, now: float) -> None:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 from dnscache.stats import Stats
 from dnscache.tor import rules
-from dnscache.upstream.exchange import Attempt, Exchange, Owner, Reply
-from dnscache.upstream.health import Path, Server
+from dnscache.upstream.edns import EdnsExchange
+from dnscache.upstream.exchange import Attempt, Owner, Reply
+from dnscache.upstream.health import Path
 from dnscache.upstream.pool import Pool
 from dnscache.wire.build import pack_edns
 from dnscache.wire.codes import DO, EDNS_UDP_SIZE, FORMERR, NOERROR, NOTIMP, NXDOMAIN, PTR, RD, A
@@ -20,7 +21,6 @@ _HEADER = struct.Struct("!2sH8s").pack
 _PAIR = struct.Struct("!HH").pack
 _ONE_QUESTION_AND_OPT = b"\0\1\0\0\0\0\0\1"
 _MAX_BAD_REPLIES = 3
-_WAIT_FOR_EDNS_ON_CONNECTION = 4.0
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class LookupStyle:
     needs_edns: bool = False  # Signatures come only with EDNS, so a validator can never do without.
 
 
-class Lookup(Exchange):
+class Lookup(EdnsExchange):
     """Parses each reply, and goes on asking after a failure, a truncation or a doubtful denial."""
 
     def __init__(
@@ -44,7 +44,6 @@ class Lookup(Exchange):
         super().__init__(pool, question, query + style.opt, owner, stats, is_urgent)
         self._style = style
         self._bad_replies = 0
-        self._rejects_edns: tuple[Server, ...] = ()  # These have said FORMERR to this query.
         self._trusts_one_circuit = False
         self._doubtful: tuple[Attempt, Reply] | None = None  # A denial that waits for second opinions.
         self._denied_by: tuple[Path, ...] = ()
@@ -88,53 +87,21 @@ class Lookup(Exchange):
             if self.question.type == PTR:
                 rules.mend_reverse_owner(self.question, message)
             self._on_good_reply(attempt, reply, message)
-        elif is_duplicate:
+        elif is_duplicate or (rcode == FORMERR and self._retry_without_edns(attempt)):
             return
-        elif rcode == FORMERR and not attempt.lacks_edns and self.is_trying and not self._style.needs_edns:
-            self._rejects_edns += (attempt.path.server,)
-            self._send_and_wait(attempt.path, attempt.over_tcp)
         elif rcode == NOTIMP and not self._doubtful:
             self._leave_server(attempt, reply)
         else:
             self._on_bad_reply(reply)
 
     def _query_for(self, attempt: Attempt) -> bytes:
-        attempt.lacks_edns = not self._style.needs_edns and self._should_drop_edns(attempt)
+        attempt.lacks_edns = self._should_drop_edns(attempt)
         if attempt.lacks_edns:  # Cut the OPT record off, and set the header's count of them to 0.
             return self._query[:11] + b"\0" + self._query[12 : -len(self._style.opt)]
         return self._query
 
-    def _should_drop_edns(self, attempt: Attempt) -> bool:
-        server = attempt.path.server
-        if attempt.sent_at < server.edns.avoided_until or server in self._rejects_edns:
-            return True
-        if server.edns.has_answered:
-            return False
-        # Some servers drop a query with EDNS in silence, so every second copy goes without.
-        earlier = [
-            other for other in self._attempts if other.path is attempt.path and not other.found_no_server
-        ]
-        if not earlier:
-            return False
-        # A retry over TCP follows a truncated reply, so it keeps the form that got that reply.
-        return earlier[-1].lacks_edns if attempt.over_tcp else not earlier[-1].lacks_edns
-
-    def _note_edns(self, attempt: Attempt) -> None:
-        """Remember whether the server that answered this copy understands EDNS."""
-        server = attempt.path.server
-        if not attempt.lacks_edns:
-            server.edns.note_answer()
-        elif attempt.sent_at >= server.edns.avoided_until:
-            server.edns.note_plain_answer(self._started_at, server in self._rejects_edns, self.loop.time())
-
-    def _free_paths(self) -> list[Path]:
-        """A connection that is still waiting is worth one more copy, if that one goes without EDNS."""
-        free = super()._free_paths()
-        if free or self._style.needs_edns or any(attempt.lacks_edns for attempt in self._attempts):
-            return free
-        if self.loop.time() - self._started_at < _WAIT_FOR_EDNS_ON_CONNECTION:
-            return []
-        return [path for path in self._paths if not (path.server.edns.has_answered or path.channel.is_lossy)]
+    def _may_drop_edns(self, path: Path) -> bool:
+        return not self._style.needs_edns
 
     def _on_truncated(self, attempt: Attempt) -> None:
         if attempt.over_tcp or not attempt.path.server.tcp:
@@ -178,7 +145,7 @@ class Lookup(Exchange):
         self._denied_by += (attempt.path,)
         server = attempt.path.server
         self._paths = [
-            path for path in self._pool.paths if path.server is server and path not in self._denied_by
+            path for path in self.pool.paths if path.server is server and path not in self._denied_by
         ]
         if not self._paths:
             return self._doubtful[1]._replace(agreed=True)
@@ -199,10 +166,10 @@ class Lookup(Exchange):
             self._owner.on_early_reply(self._doubtful[1])
         super()._on_overdue()
 
-    def on_error(self, attempt: Attempt, is_unreachable: bool) -> None:
+    def on_error(self, attempt: Attempt, error: OSError) -> None:
         """An error no longer matters once an answer has been chosen."""
         if not self._chosen:
-            super().on_error(attempt, is_unreachable)
+            super().on_error(attempt, error)
 
     def _give_up(self) -> None:
         self.settle()

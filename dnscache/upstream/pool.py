@@ -14,8 +14,11 @@ _PROBE_SLOWER_EVERY = 120.0
 class Pool:
     """The paths that one query may take."""
 
-    def __init__(self, servers: Sequence[Server], paths: Sequence[Path] = ()) -> None:
+    def __init__(
+        self, servers: Sequence[Server], paths: Sequence[Path] = (), is_local_only: bool = False
+    ) -> None:
         self.servers = servers
+        self.is_local_only = is_local_only  # Its servers were chosen for their private addresses.
         self.paths = list(paths) or [path for server in servers for path in server.paths]
         self._timer_is_due_at = -math.inf
         self._on_timer: list[Callable[[], None]] = []
@@ -28,7 +31,7 @@ class Pool:
     def local_only(self) -> "Pool | None":
         """The servers on a loopback or private address, if there are any."""
         local = [server for server in self.servers if server.is_local]
-        return Pool(local) if local else None
+        return Pool(local, is_local_only=True) if local else None
 
     def for_onions(self) -> "Pool | None":
         """The servers on loopback, where Tor is, or else the local ones. A router must not see the name."""
@@ -38,7 +41,11 @@ class Pool:
     def without(self, avoided: Collection[Path]) -> "Pool | None":
         """The other paths, if there are any."""
         paths = [path for path in self.paths if path not in avoided]
-        return Pool(list(dict.fromkeys(path.server for path in paths)), paths) if paths else None
+        return (
+            Pool(list(dict.fromkeys(path.server for path in paths)), paths, self.is_local_only)
+            if paths
+            else None
+        )
 
     def ranked(self) -> list[Path]:
         """The paths in the order in which to ask them."""

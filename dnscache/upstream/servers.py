@@ -4,7 +4,7 @@ import contextlib
 import resource
 import socket
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from ipaddress import IPv4Address, IPv6Address
 
@@ -16,10 +16,12 @@ from dnscache.stats import Stats
 from dnscache.tor.circuits import Circuits
 from dnscache.transport.channel import Channel, Observer
 from dnscache.transport.connect import ConnectionChannel, Connector
+from dnscache.transport.dial import needs_bootstrap
 from dnscache.transport.reconnect import ReconnectingTransport
 from dnscache.transport.udp import RandomPortChannel, SharedSocketChannel, SocketBudget
 from dnscache.upstream.bootstrap import Bootstrap
 from dnscache.upstream.health import Server
+from dnscache.upstream.named import NamedChannel
 from dnscache.upstream.pool import Pool
 
 _WANTED_DESCRIPTORS = 16_384
@@ -61,7 +63,11 @@ class Upstreams:
         self._bootstrap = None
         if options.bootstrap:
             server = Endpoint("udp", *options.bootstrap)
-            self._bootstrap = Bootstrap(Pool([Server(str(server), [self._random_ports(server)])]))
+            channel = RandomPortChannel(
+                server, Stats(), observer, self._budget
+            )  # It is no upstream to count.
+            self._datagram_channels.append(channel)
+            self._bootstrap = Bootstrap(Pool([Server(str(server), [channel])]))
 
     def pool(self, endpoints: Sequence[Endpoint]) -> Pool:
         """A pool of these servers, opening those that are new."""
@@ -101,8 +107,31 @@ class Upstreams:
             )
         if proxy and not endpoint.is_loopback:
             raise UserError(f"{endpoint} would bypass the proxy, which carries no UDP: use tcp:// or tls://")
-        (tcp,) = self._connections(Endpoint("tcp", endpoint.host, endpoint.port), None)
+        if ip is None:
+            return self._open_by_name(endpoint)
+        tcp = self._tcp_beside(endpoint)
         return Server(str(endpoint), self._datagrams(endpoint), tcp, is_local, endpoint.is_loopback)
+
+    def _open_by_name(self, endpoint: Endpoint) -> Server:
+        """It counts as local until its addresses are known. Meanwhile, its channel guards private names."""
+        if self._bootstrap is None:
+            raise needs_bootstrap(endpoint)
+
+        def open_channel(ip: str) -> Channel:
+            return RandomPortChannel(replace(endpoint, host=ip), self._stats, self._observer, self._budget)
+
+        def note_locality(is_local: bool) -> None:
+            server.is_local = is_local
+
+        channel = NamedChannel(endpoint.host, self._bootstrap, open_channel, note_locality)
+        self._datagram_channels.append(channel)
+        server = Server(
+            str(endpoint), [channel], self._tcp_beside(endpoint), is_local=True, is_loopback=False
+        )
+        return server
+
+    def _tcp_beside(self, endpoint: Endpoint) -> Channel:
+        return self._connections(replace(endpoint, scheme="tcp"), None)[0]
 
     def _datagrams(self, endpoint: Endpoint) -> list[Channel]:
         """A UDP channel for each circuit. Tor tells them apart by their source addresses."""
@@ -155,7 +184,12 @@ class Upstreams:
         """A channel for each circuit. Tor tells them apart by their SOCKS credentials."""
         resolve = self._bootstrap.resolve if self._bootstrap else None
         connector = Connector(
-            endpoint, proxy=proxy, ca_file=self._options.ca_file, resolve=resolve, observer=self._observer
+            endpoint,
+            self._stats,
+            proxy=proxy,
+            ca_file=self._options.ca_file,
+            resolve=resolve,
+            observer=self._observer,
         )
 
         def new_transport(circuit: int) -> ReconnectingTransport:

@@ -66,6 +66,27 @@ async def test_nginx_ends_each_session_after_100_requests(servers, serve):
     assert requests_to(nginx, "/dns-query") == before + 220
 
 
+@pytest.mark.parametrize("scheme", ["tls", "https"])
+async def test_a_name_that_dnsdist_drops_fails_alone(servers, serve, scheme):
+    """Over TLS it closes the connection, and over HTTPS it says 403."""
+    dnsdist = servers["dnsdist"]
+    daemon = serve("--ca-file", dnsdist.ca_file, "--timeout", "3", upstream=dnsdist.url(scheme))
+    names = ["a.dropped.example", *(f"n{n}.behind.{scheme}.example" for n in range(10))]
+    assert await outcomes(daemon, names) == {"SERVFAIL": 1, "right": 10}
+    if scheme == "https":
+        assert await look_up(daemon, "b.dropped.example") == "SERVFAIL"
+    daemon.stop()
+    assert not [line for line in daemon.log if "not answering" in line]
+
+
+def test_a_server_without_http2_is_named_at_once(servers, serve):
+    nginx = servers["nginx"]
+    url = f"https://127.0.0.1:{nginx.ports['http1']}"
+    daemon = serve("--ca-file", nginx.ca_file, "--timeout", "1h", upstream=url)
+    assert daemon.ask("a.example", timeout=3).rcode == "SERVFAIL"
+    assert "does not speak HTTP/2" in daemon.wait_for("not answering")
+
+
 @pytest.mark.parametrize(("path", "requests"), [("/forbidden", 3), ("/busy", 1)])
 def test_a_rejected_request_is_not_repeated(servers, serve, path, requests):
     nginx = servers["nginx"]

@@ -3,6 +3,7 @@
 import asyncio
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import dns.message
 import dns.rrset
@@ -17,14 +18,19 @@ from h2.settings import Settings
 from hyperframe.frame import GoAwayFrame
 
 from dnscache.net.endpoint import parse_endpoint
+from dnscache.stats import Stats
 from dnscache.transport.connect import Connector
 from dnscache.transport.connection import Timeouts
+from dnscache.upstream.forward import Forward
+from dnscache.upstream.health import Server
+from dnscache.upstream.pool import Pool
+from dnscache.wire.message import Question
 from tests.support.certificates import Authority, server_context
 
 ENCRYPTED = ("tls", "https", "quic")
 SCHEMES = ("tcp", *ENCRYPTED)
 ADDRESS = "192.0.2.1"
-PATIENT = Timeouts(connect=30, stall=30, first_pause=0.001, longest_pause=0.02, restart=30)
+PATIENT = Timeouts(connect=30, stall=30, first_pause=0.001, longest_pause=0.02)
 
 
 def make_query(name="www.example.", **options):
@@ -147,6 +153,9 @@ class _QuicPeer(QuicConnectionProtocol):
     def __init__(self, server, quic):
         super().__init__(quic)
         self.server, self.quic, self.buffers, self.is_open, self.close_code = server, quic, {}, True, None
+        if server.stream_credit:
+            quic._local_max_streams_bidi.value = quic._local_max_streams_bidi.sent = server.stream_credit
+            quic._write_connection_limits = lambda **_: None  # So the credit is never extended.
         server.peers.append(self)
 
     def quic_event_received(self, event):
@@ -179,6 +188,7 @@ class ScriptedServer:
         self.peers, self.requests, self.withdrawals = [], [], []
         self.handle = Request.reply
         self.http_settings = {}
+        self.stream_credit = None
 
     @property
     def endpoint(self):
@@ -217,6 +227,48 @@ class ScriptedServer:
         self._listener.close()
 
 
+class Asker:
+    """Forwards queries over one transport, as the daemon does."""
+
+    def __init__(self, transport):
+        self.transport, self.server = transport, Server("test", [transport])
+
+    @property
+    def connection(self):
+        return self.transport._connections[-1]
+
+    async def exchange(self, query, timeout=50):
+        """The reply. If there is none, the last error is raised."""
+        ended = asyncio.Queue()
+        owner = SimpleNamespace(
+            on_reply=ended.put_nowait, on_failure=ended.put_nowait, on_unreachable=lambda: None
+        )
+        question = Question(query[12:-4], 1, 1)
+        forward = Forward(Pool([self.server]), question, query, owner, Stats(), wants_whole=True)
+        forward.start(forward.loop.time() + timeout)
+        try:
+            reply = await ended.get()
+        finally:
+            forward.close()
+        if reply is None:
+            raise self.server.last_error or TimeoutError
+        return reply.packet
+
+    async def send_once(self, query):
+        """The reply to one copy, or else its error is raised."""
+        ended = asyncio.Queue()
+        self.transport.send(query, listener(ended.put_nowait))
+        if isinstance(outcome := await ended.get(), OSError):
+            raise outcome
+        return outcome
+
+
+def listener(on_outcome):
+    return SimpleNamespace(
+        on_reply=on_outcome, on_error=on_outcome, on_stall=lambda _: None, goes_alone=False, lacks_edns=False
+    )
+
+
 class Bench:
     """A scripted server, and transports that trust it."""
 
@@ -224,11 +276,13 @@ class Bench:
         self.authority = Authority(folder)
         self.server = ScriptedServer(scheme, self.authority.issue())
         self.seen = Recorder()
+        self.stats = Stats()
         self.transports = []
 
     def open(self, endpoint=None, *, proxy=None, login=None, resolve=None, trust=True, **timeouts):
         transport = Connector(
             endpoint or self.server.endpoint,
+            self.stats,
             proxy=proxy,
             ca_file=self.authority.ca_file if trust else None,
             resolve=resolve,
@@ -236,7 +290,7 @@ class Bench:
             timeouts=replace(PATIENT, **timeouts),
         ).new_transport(login)
         self.transports.append(transport)
-        return transport
+        return Asker(transport)
 
 
 @asynccontextmanager
@@ -258,5 +312,5 @@ async def bench_for(scheme, folder, **certificate):
     assert not accidents
 
 
-def start_asking(transport, name="www.example."):
-    return asyncio.create_task(transport.exchange(make_query(name)))
+def start_asking(transport, name="www.example.", **options):
+    return asyncio.create_task(transport.exchange(make_query(name), **options))

@@ -27,7 +27,7 @@ SLOW = 0.3  # Seconds that the backend takes for a name that starts with "slow".
 PORTS = {
     "unbound": {"tcp": 5310, "tls": 5311, "https": 5312},
     "dnsdist": {"tcp": 5320, "tls": 5321, "https": 5322, "http": 5323},
-    "nginx": {"tcp": 5330, "tls": 5331, "https": 5332, "short_lived": 5333},
+    "nginx": {"tcp": 5330, "tls": 5331, "https": 5332, "short_lived": 5333, "http1": 5334},
 }
 NGINX_STREAM_MODULE = "/usr/lib/nginx/modules/ngx_stream_module.so"
 
@@ -58,6 +58,7 @@ addTLSLocal("127.0.0.1:{tls}", "{certificate}", "{certificate}")
 addDOHLocal("127.0.0.1:{https}", "{certificate}", "{certificate}")
 addDOHLocal("127.0.0.1:{http}")
 newServer("127.0.0.1:{backend}")
+addAction("dropped.example", DropAction())
 """
 # nginx knows no DNS. It passes streams to the backend, and HTTP to dnsdist.
 NGINX = """
@@ -86,6 +87,7 @@ http {{
         location = /forbidden {{ return 403; }}
         location = /busy {{ add_header Retry-After 600 always; return 429; }}
     }}
+    server {{ listen 127.0.0.1:{http1} ssl; }}
     server {{
         listen 127.0.0.1:{short_lived} ssl http2;
         keepalive_requests 100;

@@ -8,12 +8,14 @@ import pytest
 from dnscache.errors import UserError
 from dnscache.net.endpoint import parse_endpoint
 from dnscache.net.proxy import Proxy
+from dnscache.stats import Stats
 from dnscache.transport import dial, reconnect
 from dnscache.transport.connect import Connector
 from dnscache.transport.connection import Timeouts
 from dnscache.transport.dial import Dialer
 from tests.support.encrypted_servers import (
     SCHEMES,
+    Asker,
     bench_for,
     cancel,
     make_query,
@@ -45,7 +47,7 @@ def quick(monkeypatch):
 )
 def test_a_name_needs_something_to_resolve_it(url, proxy):
     with pytest.raises(UserError, match="--bootstrap"):
-        Connector(parse_endpoint(url), proxy=proxy).new_transport()
+        Connector(parse_endpoint(url), Stats(), proxy=proxy).new_transport()
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -133,8 +135,12 @@ async def test_callers_share_attempts_and_the_attempts_slow_down(monkeypatch):
 
     monkeypatch.setattr(reconnect.asyncio, "sleep", note)
     monkeypatch.setattr(reconnect, "_now", lambda: 100)
-    transport = reconnect.ReconnectingTransport(refuse, Timeouts(first_pause=1, longest_pause=4), pads=False)
+    transport = reconnect.ReconnectingTransport(
+        refuse, Timeouts(first_pause=1, longest_pause=4), Stats(), pads=False
+    )
     for _ in range(5):
-        errors = await asyncio.gather(*(start_asking(transport) for _ in range(20)), return_exceptions=True)
+        errors = await asyncio.gather(
+            *(Asker(transport).send_once(make_query()) for _ in range(20)), return_exceptions=True
+        )
         assert {str(error) for error in errors} == {"refused"}
     assert (len(attempts), pauses[1:]) == (5, [1, 2, 4, 4])

@@ -4,7 +4,6 @@ from email.utils import formatdate
 
 import dns.edns
 import dns.message
-import dns.update
 import pytest
 from h2.errors import ErrorCodes
 from h2.settings import SettingCodes
@@ -52,7 +51,7 @@ async def test_a_bad_response_fails_only_its_own_query(misbehave, message, tmp_p
         bench.server.handle = misbehave
         transport = bench.open()
         with pytest.raises(OSError, match=message):
-            await transport.exchange(make_query())
+            await transport.send_once(make_query())
         bench.server.handle = Request.reply
         assert await transport.exchange(make_query()) == REPLY
         assert (len(bench.server.peers), len(bench.server.requests)) == (1, 2)
@@ -61,7 +60,7 @@ async def test_a_bad_response_fails_only_its_own_query(misbehave, message, tmp_p
 async def test_an_endless_response_is_cut_off(tmp_path):
     async with bench_for("https", tmp_path) as bench:
         bench.server.hold()
-        asking = start_asking(bench.open())
+        asking = asyncio.create_task(bench.open().send_once(make_query()))
         (request,) = await bench.server.received(1)
         http = request.peer.http
         http.send_headers(1, [(":status", "200")])
@@ -75,7 +74,7 @@ async def test_an_endless_response_is_cut_off(tmp_path):
 
 
 @pytest.mark.parametrize("refusal", ["stream", "session"])
-async def test_even_an_update_is_sent_again_if_the_server_says_that_it_ignored_it(refusal, tmp_path):
+async def test_a_query_is_sent_again_if_the_server_says_that_it_ignored_it(refusal, tmp_path):
     def refuse_once(request):
         bench.server.handle = Request.reply
         if refusal == "stream":
@@ -85,8 +84,7 @@ async def test_even_an_update_is_sent_again_if_the_server_says_that_it_ignored_i
 
     async with bench_for("https", tmp_path) as bench:
         bench.server.handle = refuse_once
-        reply = await bench.open().exchange(dns.update.UpdateMessage("example.", id=7).to_wire())
-        assert (reply[:2], len(bench.server.requests)) == (b"\0\7", 2)
+        assert (await bench.open().exchange(make_query()), len(bench.server.requests)) == (REPLY, 2)
 
 
 async def test_requests_that_a_goaway_spares_are_finished_and_only_the_others_move(tmp_path):
@@ -121,10 +119,9 @@ async def test_a_server_that_takes_one_request_on_each_connection_gets_through_a
 )
 async def test_only_a_temporary_status_invites_the_same_request_again(status, is_final, tmp_path):
     async with bench_for("https", tmp_path) as bench:
-        bench.server.handle = lambda request: request.reply(status=status)
-        with pytest.raises(OSError, match=status) as caught:
-            await bench.open().exchange(make_query())
-        assert isinstance(caught.value, ConnectionRefusedError) == is_final
+        bench.server.handle = lambda it: it.reply(status=status if it.stream == 1 else "200")
+        (outcome,) = await asyncio.gather(start_asking(bench.open()), return_exceptions=True)
+        assert status in str(outcome) if is_final else outcome == REPLY
 
 
 @pytest.mark.parametrize(
@@ -149,7 +146,7 @@ async def test_nothing_is_sent_until_retry_after(
         for now in (0, too_soon):
             monkeypatch.setattr(reconnect, "_now", lambda now=now: now)
             with pytest.raises(ConnectionRefusedError, match="left alone" if now else status):
-                await transport.exchange(make_query())
+                await transport.send_once(make_query())
         monkeypatch.setattr(reconnect, "_now", lambda: late_enough)
         bench.server.handle = Request.reply
         assert (await transport.exchange(make_query()), len(bench.server.requests)) == (REPLY, 2)
@@ -177,7 +174,7 @@ async def test_time_in_an_http_cache_comes_off_the_ttl(age, ttl, tmp_path):
 async def test_a_server_without_http2_is_named(tmp_path):
     async with bench_for("tls", tmp_path) as bench:
         with pytest.raises(OSError, match="does not speak HTTP/2"):
-            await bench.open(parse_endpoint(f"https://127.0.0.1:{bench.server.port}")).exchange(make_query())
+            await bench.open(parse_endpoint(f"https://127.0.0.1:{bench.server.port}")).send_once(make_query())
 
 
 @pytest.mark.parametrize("frame", [bytes(9), b"\xff" * 9], ids=["DATA on stream 0", "16 MB"])
@@ -185,4 +182,4 @@ async def test_a_broken_frame_ends_the_connection(frame, tmp_path):
     async with bench_for("https", tmp_path) as bench:
         bench.server.handle = lambda request: request.peer.transport.write(frame)
         with pytest.raises(OSError, match="HTTP/2 failed"):
-            await bench.open().exchange(make_query())
+            await bench.open().send_once(make_query())

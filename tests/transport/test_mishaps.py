@@ -42,7 +42,9 @@ async def test_no_reply_is_mixed_up_and_nothing_is_left_behind(scheme, seed, tmp
         for name, task in asking.items():
             if not task.cancelled() and not isinstance(task.exception(), OSError):
                 assert answer_of(task.result())[0] == name
-        await until(lambda: all(each.closed_because for each in transport._draining))
-        transport.close()
+        await until(
+            lambda: all(each.closed_because for each in transport.transport._connections if each.is_draining)
+        )
+        transport.transport.close()
         await until(lambda: asyncio.all_tasks() == tasks_before)
         gc.collect()  # An error that nobody has read is reported now, and fails the test.

@@ -5,6 +5,7 @@ import pytest
 from dnscache.errors import UserError
 from dnscache.net.endpoint import parse_endpoint
 from dnscache.net.proxy import Proxy, parse_proxy
+from dnscache.stats import Stats
 from dnscache.tor.circuits import Circuits
 from dnscache.transport.connect import Connector
 from tests.support.encrypted_servers import bench_for, make_query, make_reply
@@ -118,7 +119,7 @@ async def test_it_fails_closed(options, message, tmp_path):
         if options is None:
             socks.stop()
         with pytest.raises(OSError, match=message) as caught:
-            await bench.open(proxy=Proxy("127.0.0.1", socks.port, "me", "hunter2")).exchange(make_query())
+            await bench.open(proxy=Proxy("127.0.0.1", socks.port, "me", "hunter2")).send_once(make_query())
         assert "hunter2" not in str(caught.value)
         assert isinstance(caught.value, ConnectionRefusedError) == ("refused" in message)
         assert not bench.server.peers
@@ -127,13 +128,15 @@ async def test_it_fails_closed(options, message, tmp_path):
 async def test_a_silent_proxy_times_out(tmp_path):
     async with bench_for("tcp", tmp_path) as bench:  # It waits for the rest of a DNS message.
         with pytest.raises(OSError, match="no connection within"):
-            await bench.open(proxy=Proxy("127.0.0.1", bench.server.port), connect=0.02).exchange(make_query())
+            await bench.open(proxy=Proxy("127.0.0.1", bench.server.port), connect=0.02).send_once(
+                make_query()
+            )
 
 
 @pytest.mark.parametrize("url", ["quic://192.0.2.1", "quic://dns.test"])
 def test_quic_may_not_bypass_the_proxy(url):
     with pytest.raises(UserError, match="bypass the proxy"):
-        Connector(parse_endpoint(url), proxy=Proxy("127.0.0.1", 1))
+        Connector(parse_endpoint(url), Stats(), proxy=Proxy("127.0.0.1", 1))
 
 
 async def test_quic_on_loopback_is_direct(tmp_path):

@@ -59,7 +59,7 @@ async def test_an_id_in_flight_is_passed_over(tmp_path):
         transport = bench.open()
         first = start_asking(transport)
         await bench.server.received(1)
-        transport._connection._last_id -= 1  # As after 65,535 more queries.
+        transport.connection._last_id -= 1  # As after 65,535 more queries.
         second = start_asking(transport)
         assert len({request.query[:2] for request in await bench.server.received(2)}) == 2
         await cancel(first, second)
@@ -82,12 +82,12 @@ async def test_writing_stops_while_the_server_does_not_read(scheme, tmp_path):
     async with bench_for(scheme, tmp_path) as bench:
         transport = bench.open()
         await transport.exchange(make_query())
-        ours, theirs = transport._connection._socket, bench.server.peers[0].transport
+        ours, theirs = transport.connection._socket, bench.server.peers[0].transport
         ours.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 32768)
         theirs.pause_reading()
         large = make_query(options=[dns.edns.GenericOption(65001, bytes(60000))])
         asking = asyncio.gather(*(transport.exchange(large) for _ in range(60)))
-        await until(lambda: transport._connection._is_congested)
+        await until(lambda: transport.connection._is_congested)
         await asyncio.sleep(0)
         assert len(bench.seen.queries) < 30
         theirs.resume_reading()

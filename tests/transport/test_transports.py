@@ -5,7 +5,6 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
-from types import SimpleNamespace
 
 import dns.message
 import dns.update
@@ -14,7 +13,9 @@ import pytest
 from dnscache.errors import UserError
 from dnscache.net.endpoint import parse_endpoint
 from dnscache.net.proxy import Proxy
+from dnscache.stats import Stats
 from dnscache.transport import reconnect
+from dnscache.transport.channel import QueryLostError
 from dnscache.transport.connect import ConnectionChannel, Connector
 from tests.support.certificates import Authority
 from tests.support.encrypted_servers import (
@@ -25,6 +26,7 @@ from tests.support.encrypted_servers import (
     answer_of,
     bench_for,
     cancel,
+    listener,
     make_query,
     make_reply,
     start_asking,
@@ -107,8 +109,8 @@ async def test_cancelled_queries_that_get_no_reply_are_forgotten(scheme, tmp_pat
         await bench.server.received(3)
         await cancel(*asking)
         await transport.exchange(make_query())
-        await until(lambda: not transport._connection._in_flight)
-        assert not getattr(transport._connection, "_responses", None)
+        await until(lambda: not transport.connection._in_flight)
+        assert not getattr(transport.connection, "_responses", None)
         if cancel_code := {"https": 8, "quic": 3}.get(scheme):
             await until(lambda: bench.server.withdrawals == [cancel_code] * 3)
         assert answer_of(await transport.exchange(make_query())) == ANSWER
@@ -122,7 +124,7 @@ async def test_a_restart_in_mid_query_loses_nothing(scheme, tmp_path):
         asking = [start_asking(transport) for _ in range(3)]
         await bench.server.received(3)
         bench.server.stop()
-        await until(lambda: transport._connection is None and transport._opening.done())  # It was refused.
+        await until(lambda: isinstance(transport.server.last_error, ConnectionRefusedError))
         bench.server.handle = Request.reply
         await bench.server.start()
         assert [answer_of(await task) for task in asking] == [ANSWER] * 3
@@ -138,19 +140,55 @@ async def test_an_update_that_may_have_arrived_is_not_sent_again(scheme, tmp_pat
         assert len(bench.server.requests) == 1
 
 
-async def test_resends_are_bounded(tmp_path):
+async def test_a_server_that_drops_every_connection_is_asked_ever_more_slowly(tmp_path):
     async with bench_for("tcp", tmp_path) as bench:
         bench.server.handle = lambda request: request.peer.drop()
         with pytest.raises(OSError, match=r"closed|reset"):
-            await bench.open().exchange(make_query())
-        assert len(bench.server.requests) == reconnect.MAX_FRUITLESS_TRIES
+            await bench.open().exchange(make_query(), timeout=1)
+        assert 3 <= len(bench.server.requests) <= 5
 
 
-async def test_a_server_that_stays_away_is_given_up(tmp_path):
-    async with bench_for("tcp", tmp_path) as bench:
-        bench.server.handle = lambda request: bench.server.stop()
-        with pytest.raises(ConnectionRefusedError, match="connection refused"):
-            await bench.open(restart=0.01).exchange(make_query())
+@every_scheme
+async def test_a_transport_sends_once_and_reports_the_loss(scheme, tmp_path):
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle = lambda request: request.peer.drop()
+        with pytest.raises(QueryLostError):
+            await bench.open().send_once(make_query())
+        assert bench.stats.upstream_queries == len(bench.server.requests) == 1
+
+
+@every_scheme
+async def test_a_query_that_waits_for_its_connection_past_the_deadline_is_never_written(scheme, tmp_path):
+    resolved = asyncio.Event()
+
+    async def slow(name, _):
+        await resolved.wait()
+        return ["127.0.0.1"]
+
+    async with bench_for(scheme, tmp_path) as bench:
+        asker = bench.open(parse_endpoint(f"{scheme}://dns.test:{bench.server.port}"), resolve=slow)
+        with pytest.raises(TimeoutError):
+            await asker.exchange(make_query("late.example."), timeout=0.01)
+        resolved.set()
+        await asker.exchange(make_query())
+        assert bench.stats.upstream_queries == len(bench.server.requests) == 1
+
+
+@every_scheme
+async def test_a_name_that_ends_its_connection_takes_no_other_with_it(scheme, tmp_path):
+    def reply_later(request):
+        if b"fatal" in request.query:
+            dropped.add(request.peer)
+            request.peer.drop()
+        asyncio.get_running_loop().call_later(0.01, lambda: request.peer in dropped or request.reply())
+
+    async with bench_for(scheme, tmp_path) as bench:
+        bench.server.handle, asker, dropped = reply_later, bench.open(), set()
+        names = ["a", "fatal", *"bcd", "fatal2", *"efg"]
+        asking = {name: start_asking(asker, f"{name}.example.") for name in names}
+        for name in "abcdefg":
+            assert answer_of(await asking[name])[0] == f"{name}.example."
+        await cancel(*asking.values())
 
 
 @every_scheme
@@ -180,7 +218,7 @@ async def test_a_reply_that_comes_after_a_stall_still_counts(scheme, tmp_path):
         transport = bench.open(stall=0.05)
         asking = start_asking(transport)
         first, copy = await bench.server.received(2)
-        await until(lambda: transport._connection._is_draining)  # The copy has stalled too.
+        await until(lambda: transport.connection.is_draining)  # The copy has stalled too.
         first.reply()
         assert answer_of(await asking) == ANSWER
         await until(lambda: not (first.peer.is_open or copy.peer.is_open))
@@ -225,7 +263,7 @@ async def test_an_update_is_waited_for_and_not_copied_when_its_connection_stalls
         transport = bench.open(stall=0.02)
         asking = asyncio.create_task(transport.exchange(dns.update.UpdateMessage("example.").to_wire()))
         (request,) = await bench.server.received(1)
-        await until(lambda: transport._connection._is_draining)
+        await until(lambda: transport.connection.is_draining)
         request.reply()
         assert await asking and len(bench.server.requests) == 1
 
@@ -255,21 +293,14 @@ async def test_a_server_without_edns_gets_plain_queries_unpadded(scheme, tmp_pat
         assert [request.query[11] for request in bench.server.requests] == [1, 0, 0, 1]
 
 
-async def test_a_server_that_drops_edns_gets_plain_queries_until_it_answers_a_padded_one(
-    tmp_path, monkeypatch
-):
-    monkeypatch.setattr(reconnect, "EDNS_PATIENCE", 0)
+@pytest.mark.parametrize("knows_edns", [False, True])
+async def test_an_update_is_padded_only_for_a_server_that_has_answered_edns(knows_edns, tmp_path):
     async with bench_for("tls", tmp_path) as bench:
-        bench.server.handle = lambda request: request.query[11] or request.reply()
-        transport = bench.open()
-        dropped = asyncio.create_task(transport.exchange(make_query(use_edns=True)))
-        (request,) = await bench.server.received(1)
-        assert answer_of(await transport.exchange(make_query())) == ANSWER
-        bench.server.handle = Request.reply
-        request.reply()
-        await dropped
-        await transport.exchange(make_query())
-        assert [request.query[11] for request in bench.server.requests] == [1, 0, 1]
+        asker = bench.open()
+        if knows_edns:
+            await asker.exchange(make_query())
+        await asker.exchange(dns.update.UpdateMessage("example.").to_wire())
+        assert (len(bench.server.requests[-1].query) == 128) == knows_edns
 
 
 @every_scheme
@@ -277,16 +308,15 @@ async def test_a_server_that_drops_edns_gets_plain_queries_until_it_answers_a_pa
 async def test_a_fresh_start_sends_nothing_from_before(scheme, turns, tmp_path):
     async with bench_for(scheme, tmp_path) as bench:
         bench.server.handle = lambda request: b"old" in request.query or request.reply()
-        channel, heard = ConnectionChannel(lambda: bench.open(stall=0.02)), []
-        listener = SimpleNamespace(on_reply=heard.append, on_error=heard.append)
-        channel.send(make_query("old.example."), listener)
-        await bench.server.received(2)  # One copy is on a stalled connection, and one on another.
-        channel.send(make_query("old.example."), listener)
+        channel, heard = ConnectionChannel(lambda: bench.open(stall=0.02).transport), []
+        channel.send(make_query("old.example."), listener(heard.append))
+        await until(lambda: any(each.is_draining for each in channel._transport._connections))
+        channel.send(make_query("old.example."), listener(heard.append))
         for _ in range(turns):
             await asyncio.sleep(0)
         channel.start_afresh()
         old_peers, sent = [request.peer for request in bench.server.requests], len(bench.seen.queries)
-        channel.send(make_query(), listener)
+        channel.send(make_query(), listener(heard.append))
         await until(lambda: heard and not any(peer.is_open for peer in old_peers))
         assert [answer_of(reply) for reply in heard] == [ANSWER]
         assert not [query for query in bench.seen.queries[sent:] if b"old" in query]
@@ -301,7 +331,7 @@ async def test_a_handshake_that_hangs_times_out(scheme, tmp_path):
         async with bench_for(scheme, tmp_path) as bench:
             endpoint = replace(bench.server.endpoint, port=silent.getsockname()[1])
             with pytest.raises(OSError, match=r"no connection within 0\.02 s"):
-                await bench.open(endpoint, connect=0.02).exchange(make_query())
+                await bench.open(endpoint, connect=0.02).send_once(make_query())
 
 
 @every_scheme
@@ -314,21 +344,21 @@ async def test_an_idle_connection_is_closed_and_opened_again(scheme, tmp_path):
 
 
 @every_scheme
-async def test_close_ends_exchanges_at_every_stage(scheme, tmp_path):
+async def test_nothing_is_written_or_reported_after_close(scheme, tmp_path):
     async with bench_for(scheme, tmp_path) as bench:
         bench.server.hold()
         tasks_before = asyncio.all_tasks()
         connected, connecting = bench.open(), bench.open()
-        asking = [start_asking(connected)]
+        heard = []
+        connected.transport.send(make_query(), listener(heard.append))
         await bench.server.received(1)
-        asking.append(start_asking(connecting))
+        connecting.transport.send(make_query(), listener(heard.append))
         await asyncio.sleep(0)
-        connected.close()
-        connecting.close()
-        for task in (*asking, start_asking(connected)):
-            with pytest.raises(OSError, match="the transport is closed"):
-                await task
-        assert asyncio.all_tasks() == tasks_before
+        for asker in (connected, connecting):
+            asker.transport.close()
+            asker.transport.send(make_query(), listener(heard.append))
+        await until(lambda: asyncio.all_tasks() == tasks_before and not bench.server.peers[0].is_open)
+        assert (heard, bench.stats.upstream_queries) == ([], 1)
 
 
 @every_encrypted_scheme
@@ -345,7 +375,7 @@ async def test_a_bad_certificate_is_refused(scheme, certificate, trust, cause, t
     monkeypatch.setenv("SSL_CERT_FILE", Authority(tmp_path / "system").ca_file)
     async with bench_for(scheme, tmp_path, **certificate) as bench:
         with pytest.raises(OSError, match=f"the certificate was rejected: .*({cause})"):
-            await bench.open(trust=trust).exchange(make_query())
+            await bench.open(trust=trust).send_once(make_query())
         assert not bench.seen.queries
 
 
@@ -355,7 +385,7 @@ async def test_the_name_after_the_hash_is_what_the_certificate_must_say(scheme, 
         right, wrong = (parse_endpoint(f"{bench.server.endpoint}#{name}") for name in ("dns.test", "x.test"))
         assert answer_of(await bench.open(right).exchange(make_query())) == ANSWER
         with pytest.raises(OSError, match=r"certificate .*x\.test"):
-            await bench.open(wrong).exchange(make_query())
+            await bench.open(wrong).send_once(make_query())
 
 
 @every_encrypted_scheme
@@ -371,7 +401,7 @@ async def test_the_authorities_of_the_system_count_unless_a_file_replaces_them(s
             (tmp_path / path).unlink()
         assert answer_of(await trusting.exchange(make_query())) == ANSWER
         with pytest.raises(OSError, match="certificate"):
-            await doubting.exchange(make_query())
+            await doubting.send_once(make_query())
 
 
 @pytest.mark.parametrize(
@@ -386,7 +416,7 @@ def test_a_bad_ca_file_is_reported_at_start(content, message, tmp_path):
     if content:
         (tmp_path / "ca.pem").write_text(content)
     with pytest.raises(UserError, match=message):
-        Connector(parse_endpoint("tls://127.0.0.1"), ca_file=str(tmp_path / "ca.pem"))
+        Connector(parse_endpoint("tls://127.0.0.1"), Stats(), ca_file=str(tmp_path / "ca.pem"))
 
 
 @pytest.mark.parametrize(
@@ -400,32 +430,40 @@ def test_a_missing_extra_is_reported_at_start(scheme, extra, package, monkeypatc
     monkeypatch.delitem(sys.modules, f"dnscache.transport.{extra}", raising=False)
     proxy = Proxy("127.0.0.1", 1) if extra == "socks" else None
     with pytest.raises(UserError, match=f"needs the '{extra}' extra"):
-        Connector(parse_endpoint(f"{scheme}://127.0.0.1"), proxy=proxy).new_transport()
+        Connector(parse_endpoint(f"{scheme}://127.0.0.1"), Stats(), proxy=proxy).new_transport()
 
 
 @pytest.mark.parametrize("size", [0, 11, 65536])
 async def test_what_cannot_be_a_message_is_not_sent(size, tmp_path):
     async with bench_for("tcp", tmp_path) as bench:
         with pytest.raises(OSError, match=f"cannot have {size} bytes"):
-            await bench.open().exchange(bytes(size))
+            await bench.open().send_once(bytes(size))
 
 
 FRESH_PROCESS = """
-import asyncio, sys
+import asyncio, sys, types
 from dnscache.net.endpoint import parse_endpoint
+from dnscache.stats import Stats
 from dnscache.net.proxy import Proxy
 from dnscache.transport.connect import Connector
 
 url, ca_file, port, query = sys.argv[1:]
 assert not {"h2", "aioquic", "python_socks"} & set(sys.modules)
-connector = Connector(parse_endpoint(url), ca_file=ca_file, proxy=Proxy("127.0.0.1", int(port)))
+connector = Connector(parse_endpoint(url), Stats(), ca_file=ca_file, proxy=Proxy("127.0.0.1", int(port)))
 connector.new_transport()
 loop, touched = asyncio.new_event_loop(), []
 watched = "open", "import", "socket.getaddrinfo"
 sys.addaudithook(lambda event, what: event in watched and touched.append(what[0]))
 transport = connector.new_transport()
-loop.run_until_complete(transport.exchange(bytes.fromhex(query)))
-transport.close()
+reply = loop.create_future()
+listener = types.SimpleNamespace(
+    on_reply=reply.set_result, on_error=reply.set_exception, goes_alone=False, lacks_edns=False
+)
+loop.call_soon(transport.send, bytes.fromhex(query), listener)
+loop.run_until_complete(reply)
+async def close():
+    transport.close()
+loop.run_until_complete(close())
 print(touched)
 """
 
