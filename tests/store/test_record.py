@@ -1,5 +1,6 @@
 """The stored bytes. Existing databases hold these, so a change that fails here would lose their answers."""
 
+import cbor2
 import pytest
 
 from dnscache.store import record
@@ -64,3 +65,25 @@ def test_the_stored_bytes_never_change(question, entry, stored):
         record.encode_entry(entry) if is_message else record.encode_addresses(question, entry, None)
     ) == stored
     assert record.decode(question, stored) == entry
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        [7],
+        [7, [[[1, 2, 3], 9]]],
+        [7, [[[1, 2, 3, 256], 9]]],
+        [7, [[4, 9]]],
+        [7, [[[1, 2, 3, 4], -1]]],
+        [-1, []],
+        {"t": 7, "a": [{"ttl": True, "ip": b"IPv4"}]},
+        {"t": 7, "a": [], "soa": [b"\0", CNAME, 9, TARGET]},
+        {"t": 7, "a": [], "anchors": "1"},
+        "text",
+    ],
+)
+def test_a_damaged_family_is_a_miss_and_goes_with_the_next_write(family):
+    stored = cbor2.dumps({"a4": family, "a6": None})
+    assert record.decode(FOR_A, stored) is None
+    assert record.outline_addresses(NAME, stored) == []
+    assert record.encode_addresses(FOR_AAAA, CASES["denial"][1], stored) == CASES["denial"][2]

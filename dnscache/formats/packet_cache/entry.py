@@ -183,10 +183,9 @@ def _answer_in(fields: Fields, message: Message, now: float) -> tuple[Question |
     if not message.answers_one_question:
         return None, None
     question = message.questions[0].folded()
+    is_usable = keys.is_address(question)
     if fields["kind"] == "recursor":
-        is_usable = _is_stated(question, fields) and (keys.is_address(question) or can_cache(question))
-    else:
-        is_usable = keys.is_address(question)
+        is_usable = (is_usable or can_cache(question)) and _is_stated(question, fields)
     return question, extract(question, message, now) if is_usable else None
 
 
