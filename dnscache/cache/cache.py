@@ -260,7 +260,8 @@ class Cache:
             denial.ends_name = True  # A validated denial replaces unvalidated addresses at once.
         if denial.ends_name or denial.is_bare_denial:
             return denial.ends_name
-        is_first = not addresses.denials or addresses.first_denied_at > now
+        # A first denial in the future, or before the addresses came, was stamped by a clock that was wrong.
+        is_first = not addresses.denials or not int(addresses.learned_at) <= addresses.first_denied_at <= now
         if is_first:
             addresses.denials, addresses.first_denied_at = 0, int(now)
         is_worth_writing = addresses.denials < _DENIALS_TO_BELIEVE

@@ -41,6 +41,13 @@ def test_when_denials_are_believed(start, denial, options, pauses, rcode, data):
     assert (reply.rcode, reply.data) == (rcode, data)
 
 
+def test_a_boot_with_the_clock_behind_is_no_time_in_which_a_name_was_denied(start):
+    world = start(in_turn(address(IP), GONE))
+    world.ask("a.test")
+    pauses = [-999 * HOUR, 999 * HOUR + 100, 100, 100]
+    assert [ask_after(world, pause, "a.test").data for pause in pauses] == [[IP]] * 4
+
+
 def test_an_address_between_denials_starts_the_count_again(start):
     world = start(in_turn(address(IP), GONE, GONE, address(IP), GONE))
     world.ask("a.test")
