@@ -27,12 +27,10 @@ def memory_for(max_entries: int) -> int:
     return min(MEMORY_ENTRIES, 2 * max_entries)
 
 
-def _weight(entry: Entry | None) -> int:
+def _weight(entry: Entry) -> int:
     """Roughly the bytes that its records take."""
-    if entry is None:
-        return 0
-    weight = _weight(entry.whole) if entry.whole else 0
-    for member in (*entry.answers, *entry.authority):
+    weight = 0 if entry.whole is None else _weight(entry.whole)
+    for member in (*entry.answers, *entry.authority) if entry.authority else entry.answers:
         weight += len(member.data) + _RECORD_OVERHEAD
     return weight
 
@@ -93,8 +91,9 @@ class Cache:
     def read(self, question: Question) -> Entry | None:
         """The entry from the store, leaving memory as it is."""
         if keys.is_address(question):
-            value = self.store.get(keys.key_of(question))
-            entry = None if value is None else record.decode_addresses(question, value)
+            if (value := self.store.get(keys.address_key(question.name))) is None:
+                return None
+            entry = record.decode_addresses(question, value)
         else:
             entry = messages.load(self.store.get, self.policy, question)
         return entry and self.policy.admit(question, entry)
@@ -289,23 +288,20 @@ class Cache:
             message.seen_early_at = entry.seen_early_at
             self.store.put(key, record.encode_entry(message))
 
-    def _trim(self) -> None:
-        """Drop the longest unused entries until memory is within its bounds."""
-        while len(self._memory) > self.capacity or self._bytes > MEMORY_BYTES:
-            oldest, entry = next(iter(self._memory.items()))
-            if not entry.rrsets or list(entry.rrsets) == [oldest]:
-                # It depends on no other name, so its ready replies can stay until this name changes.
-                self._drop_entry(oldest)
-            elif self.ready.claim_use(oldest):
-                self.record_use(oldest)
-            else:
-                self._drop(oldest)
+    def _make_room(self, oldest: Question, entry: Entry) -> None:
+        """Drop the longest unused entry, which shares RRsets with others, unless it has had a hit since."""
+        if list(entry.rrsets) == [oldest]:
+            self._drop_entry(oldest)
+        elif self.ready.claim_use(oldest):
+            self.record_use(oldest)
+        else:  # It depends on other names, and with no entry nothing would end its ready replies with them.
+            self._drop(oldest)
 
     def _write_addresses(self, question: Question, entry: Entry | None) -> None:
-        key = keys.key_of(question)
-        value = record.encode_addresses(
-            question, entry and self.policy.for_storage(entry), self.store.get(key)
-        )
+        key = keys.address_key(question.name)
+        if entry is not None and (entry.authority or entry.whole):
+            entry = self.policy.for_storage(entry)
+        value = record.encode_addresses(question, entry, self.store.get(key))
         if value is None:
             self.store.delete(key)
         else:
@@ -318,12 +314,22 @@ class Cache:
             self._drop_messages_with(rrset)
 
     def _remember(self, question: Question, entry: Entry) -> None:
-        self._bytes += _weight(entry) - _weight(self._memory.get(question))
-        self._memory[question] = entry
-        self._memory.move_to_end(question)
+        memory = self._memory
+        if question in memory:
+            self._drop_entry(question)
+        entry.weight = _weight(entry)
+        self._bytes += entry.weight
+        memory[question] = entry
         for rrset in entry.rrsets:
             self._messages_with.setdefault(rrset, set()).add(question)
-        self._trim()
+        while len(memory) > self.capacity or self._bytes > MEMORY_BYTES:
+            oldest, entry = memory.popitem(False)
+            if entry.rrsets:
+                memory[oldest] = entry
+                memory.move_to_end(oldest, False)
+                self._make_room(oldest, entry)
+            else:  # Its ready replies can stay until the name changes.
+                self._bytes -= entry.weight
 
     def _drop_messages_with(self, rrset: Question) -> None:
         self.ready.discard(rrset.name)
@@ -336,7 +342,7 @@ class Cache:
 
     def _drop_entry(self, question: Question) -> None:
         if (entry := self._memory.pop(question, None)) is not None:
-            self._bytes -= _weight(entry)
+            self._bytes -= entry.weight
             for rrset in entry.rrsets:
                 self._messages_with[rrset].discard(question)
                 if not self._messages_with[rrset]:

@@ -62,7 +62,7 @@ def extract(question: Question, reply: Message, now: float) -> Entry | None:
 
 def unfinished_alias(question: Question, reply: Message) -> Question | None:
     """What is left to ask, if the reply holds aliases and says nothing about where they lead."""
-    if reply.rcode != NOERROR or not reply.answers or reply.answers[-1].type == question.type:
+    if not reply.answers or reply.answers[-1].type == question.type or reply.rcode != NOERROR:
         return None
     followed = follow(question, rrsets := group(reply.answers))
     if followed is None or followed[1] == question or followed[1] in rrsets or question.type == ANY:

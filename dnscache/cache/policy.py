@@ -87,7 +87,10 @@ class Policy:
         if not self.may_store_name(question.name):
             return False
         if keys.is_address(question):
-            return all(address.data not in self._no_cache_networks for address in entry.answers)
+            for address in entry.answers:  # noqa: SIM110 (a generator would cost more than the test)
+                if address.data in self._no_cache_networks:
+                    return False
+            return True
         address_asked = _reversed_address(question.name) if question.type == codes.PTR else None
         if address_asked and address_asked in self._no_cache_networks:
             return False
@@ -169,14 +172,15 @@ class Policy:
     def lifetime(self, question: Question, entry: Entry) -> int:
         """For how many seconds the entry is fresh, under the TTL options."""
         if not entry.negative:
-            return min(max(entry.ttl, self.min_ttl), self.max_ttl, _LARGEST_SENT_TTL)
-        if entry.is_bare_denial:
+            ttl = entry.ttl if entry.ttl > self.min_ttl else self.min_ttl
+            ttl = ttl if ttl < self.max_ttl else self.max_ttl
+        elif entry.is_bare_denial:
             ttl = self.neg_ttl
         elif not keys.is_address(question):
             ttl = min(entry.ttl, self.max_ttl)
         else:  # A host may join the local network at any moment, and its server knows how soon to look.
             ttl = min(entry.ttl, self.neg_ttl) if self.is_routed(question.name) else self.neg_ttl
-        return min(ttl, _LARGEST_SENT_TTL)
+        return ttl if ttl < _LARGEST_SENT_TTL else _LARGEST_SENT_TTL
 
     def expiry(self, question: Question, entry: Entry, now: float) -> float:
         """The entry is fresh before this time."""

@@ -27,7 +27,8 @@ def continue_alias(handle: Handle, request: Request, start: Answer, target: Ques
     """Answer with `start`, a chain of local aliases, followed by the answer for their target."""
 
     def finish(_: Question, rest: Answer) -> None:
-        request.answer(rest._replace(answers=[*start.answers, *rest.answers], flags=start.flags))
+        rest.answers, rest.flags = [*start.answers, *rest.answers], start.flags
+        request.answer(rest)
 
     _ask(handle, request, target, finish)
 

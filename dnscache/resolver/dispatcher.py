@@ -32,14 +32,17 @@ from dnscache.wire.codes import (
     BADVERS,
     CD,
     FORMERR,
+    HEADER_SIZE,
     IN,
     NOERROR,
     NOTIMP,
     NXDOMAIN,
+    OPCODE,
+    QR,
     REFUSED,
 )
-from dnscache.wire.message import Question, Record
-from dnscache.wire.scan import WireError, is_response, is_standard_query, parse
+from dnscache.wire.message import Message, Question, Record
+from dnscache.wire.scan import WireError, parse
 from dnscache.wire.special_names import LOCALHOST
 
 log = logging.getLogger("dnscache")
@@ -73,7 +76,7 @@ class Dispatcher:
     def handle(self, packet: bytes, respond: Respond, over_tcp: bool = False, client: Client = None) -> None:
         """Call `respond` exactly once, now or later. Under overload, each `client` gets a fair share."""
         self.stats.activity.set()
-        if len(packet) < codes.HEADER_SIZE or is_response(packet):
+        if len(packet) < HEADER_SIZE or packet[2] << 8 & QR:
             respond(None)
             return
         try:
@@ -139,41 +142,49 @@ class Dispatcher:
         A query with several questions returns None, since each of them is counted on its own.
         """
         query = request.query
-        if not is_standard_query(request.packet):
+        if query.flags & OPCODE:
             return self._forward_other_opcode(request)
-        if not query.questions:
-            return _reject(request, FORMERR)
-        if len(query.questions) > 1:
-            if query.edns and query.edns.version:
-                return _reject(request, BADVERS)
-            compound.answer_each(self.handle, request)
-            return None
+        if len(query.questions) != 1:
+            return self._answer_each(request)
         question, policy = query.questions[0].folded(), self.cache.policy
-        if self._is_refused(question):
+        if self.classes is not None and self._is_refused(question):
             return _reject(request, REFUSED)
-        local = self.local.answer(question)
-        pool = None if local else self.router.pool_for(question.name)
-        if not local and not pool:
-            request.answer(self._denial(NXDOMAIN, question))
+        if (local := self.local.answer(question)) is not None:
+            return (
+                _reject(request, BADVERS)
+                if _is_later_edns(query)
+                else self._answer_locally(request, question, local)
+            )
+        if (pool := self.router.pool_for(question.name)) is None:
+            request.answer(self._denial(NXDOMAIN, question, 0))
             return "rejected"
-        must_validate = question.cls in (IN, ANY_CLASS) and policy.validates_for(question.name, query.flags)
+        must_validate = (
+            policy.anchors != 0
+            and question.cls in (IN, ANY_CLASS)
+            and policy.validates_for(question.name, query.flags)
+        )
         # Class ANY means IN in practice. As such it could be neither cached nor validated.
         if question.cls == ANY_CLASS and (must_validate or policy.caches(question._replace(cls=IN))):
             question = question._replace(cls=IN)
         is_cached = policy.caches(question)
-        if pool and (query.is_transaction_signed or not (must_validate or is_cached)):
+        if not (is_cached or must_validate) or (query.additional and query.is_transaction_signed):
             return self._forward(request, question, pool)
-        if query.edns and query.edns.version:
+        if _is_later_edns(query):
             return _reject(request, BADVERS)
-        if local:
-            return self._answer_locally(request, question, local)
-        assert pool
         if is_cached:
             return self.from_cache.answer(request, question, pool)
         if question.type != ANY and not can_cache(question):  # RRSIG alone cannot be validated.
             return _reject(request, NOTIMP, codes.EDE_NOT_SUPPORTED)
-        self.fetcher.fetch(question, pool, self._wait_for_uncached(request, question))
+        self.fetcher.fetch(question, pool, self._wait_for_uncached(request, question), None)
         return "forwarded"
+
+    def _answer_each(self, request: Request) -> str | None:
+        if not request.query.questions:
+            return _reject(request, FORMERR)
+        if _is_later_edns(request.query):
+            return _reject(request, BADVERS)
+        compound.answer_each(self.handle, request)
+        return None
 
     def _is_refused(self, question: Question) -> bool:
         return self.classes is not None and question.cls not in self.classes
@@ -196,7 +207,7 @@ class Dispatcher:
         return "forwarded"
 
     def _wait_for_uncached(self, request: Request, question: Question) -> PatientWait:
-        is_plain = is_standard_query(request.packet) and not request.query.is_transaction_signed
+        is_plain = not request.query.flags & OPCODE and not request.query.is_transaction_signed
         if is_plain and self.cache.policy.keeps_fallback(question):
             return FallbackWait(self.replies, request, question, FALLBACK_WAIT)
         return PatientWait(self.replies, request, question)
@@ -206,17 +217,22 @@ class Dispatcher:
         if local.follow is not None:
             compound.continue_alias(self.handle, request, answer, question._replace(name=local.follow))
         elif local.rcode in (NOERROR, NXDOMAIN) and not local.answers and not local.authority:
-            request.answer(self._denial(local.rcode, question)._replace(flags=AA))
+            request.answer(self._denial(local.rcode, question, AA))
         else:
             request.answer(answer)
         return "local"
 
-    def _denial(self, rcode: int, question: Question) -> Answer:
+    def _denial(self, rcode: int, question: Question, flags: int) -> Answer:
         """A denial that is made here. It has an SOA, without which clients may not cache it (RFC 2308)."""
         ttl = min(self.cache.policy.neg_ttl, _LONGEST_DENIAL)
         cls = IN if question.cls in codes.QUERY_ONLY_CLASSES else question.cls
         # The name itself is the owner, so that the record speaks for no zone above it.
-        return Answer(rcode, authority=[Record(question.name, codes.SOA, cls, ttl, _SOA + ttl.to_bytes(4))])
+        soa = Record(question.name, codes.SOA, cls, ttl, _SOA + ttl.to_bytes(4))
+        return Answer(rcode, authority=[soa], flags=flags)
+
+
+def _is_later_edns(query: Message) -> bool:
+    return query.edns is not None and query.edns.version > 0
 
 
 def _reject(request: Request, rcode: int, extended_error: int | None = None) -> str:

@@ -75,7 +75,7 @@ class Fetcher:
         self.warn_once = WarnOnce()
         self._resuming = asyncio.Semaphore(_RESUMED_PER_ROUND)
 
-    def fetch(self, question: Question, pool: Pool, waiter: Waiter, known: Entry | None = None) -> None:
+    def fetch(self, question: Question, pool: Pool, waiter: Waiter, known: Entry | None) -> None:
         """Look the question up for a client that waits. `known` is the fallback, if there is one."""
         if not self.pending.join(question, waiter):
             self.pending.start(Miss(self, question, pool, known, True), waiter)
@@ -107,11 +107,13 @@ class Miss(Job):
     def __init__(
         self, fetcher: Fetcher, question: Question, pool: Pool, known: Entry | None, is_urgent: bool
     ) -> None:
-        super().__init__(fetcher.pending, question, question, pool)
+        Job.__init__(self, fetcher.pending, question, question, pool)
         self._fetcher = fetcher
         self._known = known
         self._is_urgent = is_urgent
-        self._chain = Chain(question, fetcher.cache.policy.needs_validation(question))
+        self._chain = Chain(
+            question, fetcher.checker is not None and fetcher.cache.policy.needs_validation(question)
+        )
         self._distrusted: tuple[Path, ...] = ()  # The paths that have given a bogus reply.
         self._timed_out_at: float | None = None  # By the cache's clock.
         self._news: list[_News] = []
@@ -145,8 +147,8 @@ class Miss(Job):
 
             if reply is None or (message := reply.message) is None:
                 failure = NoReply()
-            elif message.rcode != NOERROR and message.rcode != NXDOMAIN:
-                failure = self._error_reply(message.rcode)
+            elif (rcode := message.rcode) != NOERROR and rcode != NXDOMAIN:
+                failure = self._error_reply(rcode)
             elif (target := unfinished_alias(chain.asked, message)) and (pool := self._pool_for(target)):
                 if not is_last:
                     continue
@@ -207,7 +209,7 @@ class Miss(Job):
             super().time_out(outcome)
 
     def close(self) -> None:
-        super().close()
+        Job.close(self)
         self._running = None  # It points back here, and cycles would pile up until a full garbage collection.
         if self._task is not None:
             self._task.cancel()
@@ -238,7 +240,7 @@ class Miss(Job):
         return task.result()
 
     def _has_time(self) -> bool:
-        return self._timed_out_at is None and self.pending.now() < self.deadline
+        return self._timed_out_at is None and asyncio.get_running_loop().time() < self.deadline
 
     def _is_likely_to_be_stored(self) -> bool:
         """Whether the cache may keep the answer, and the upstream is expected to give one."""
@@ -270,7 +272,7 @@ class Miss(Job):
         deadline = self.deadline
         if (suspect := self._chain.suspect) and pool.without((*self._distrusted, suspect)):
             # A forged alias may lead to a name that is never answered, so keep time for the other paths.
-            deadline = (self.pending.now() + deadline) / 2
+            deadline = (asyncio.get_running_loop().time() + deadline) / 2
         is_urgent = self._is_urgent or bool(self.waiters)
         lookup = Lookup(pool, self._chain.asked, self._fetcher.style, self, self.pending.stats, is_urgent)
         if self._known is not None and self._known.agreed and not is_urgent:
@@ -333,7 +335,8 @@ class Miss(Job):
             if entry.negative and policy.is_routed(chain.asked.name):
                 # A router is believed at once. On loopback it may be Tor, which denies whatever has failed.
                 entry.ends_name = not (entry.is_bare_denial and reply.path.server.is_loopback)
-            entry = policy.without_private(question, entry)
+            if policy.deny_private:
+                entry = policy.without_private(question, entry)
             outcome = Answered(entry, not policy.may_store(question, entry))
             may_pass_on = is_last and fetcher.learner.learn(self, outcome, message, secure)
         if not is_last:

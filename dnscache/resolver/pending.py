@@ -5,7 +5,7 @@ answer minutes later. A client that joined late stays until its own time is up, 
 the deadline starts a new job, which takes those clients over.
 """
 
-import asyncio
+from asyncio import TimerHandle, get_running_loop
 from collections.abc import Callable, Hashable, Iterable
 
 from dnscache.background import report_fault
@@ -36,7 +36,7 @@ class Waiter:
         self.job: Job | None = None
         self.since = 0.0  # When it began to wait.
         self.is_done = False
-        self._timers: tuple[asyncio.TimerHandle, ...] = ()
+        self._timers: tuple[TimerHandle, ...] = ()
 
     def on_outcome(self, outcome: Outcome) -> None:
         """Reply to the client."""
@@ -57,8 +57,8 @@ class Waiter:
             timer.cancel()
         if (job := self.job) is not None:
             self.job = None
-            del job.waiters[self]
-            job.pending.waiting.give_back(self.client)
+            if job.waiters.pop(self):
+                job.pending.waiting.give_back(self.client)
         try:
             self.on_outcome(outcome)
         except Exception as error:
@@ -66,7 +66,7 @@ class Waiter:
 
     def call_at(self, when: float, callback: Callable[[], None]) -> None:
         """Call back at this time of the event loop, unless the wait has ended by then."""
-        self._timers += (asyncio.get_running_loop().call_at(when, callback),)
+        self._timers += (get_running_loop().call_at(when, callback),)
 
     def time_out(self) -> None:
         """The client has waited for the whole timeout."""
@@ -93,9 +93,10 @@ class Job:
         self.question = question
         self.pool = pool
         self.client: Client = None  # Whose share of the room this job takes.
-        self.started_at = pending.now()
+        self.started_at = get_running_loop().time()
         self.deadline = self.started_at + pending.timeout
-        self.waiters: dict[Waiter, None] = {}
+        # For each, whether it takes room of its own. The first client has already paid for the job.
+        self.waiters: dict[Waiter, bool] = {}
         self.exchange: Exchange | None = None
         self.outcome: Outcome | None = None  # Once it is set, a client that joins gets it at once.
         self.is_unreachable = False
@@ -123,7 +124,7 @@ class Job:
             waiter.give(self.outcome)
             return
         waiter.job, waiter.since = self, since
-        self.waiters[waiter] = None
+        self.waiters[waiter] = True
         self.pending.waiting.take(waiter.client)
         waiter.on_joined(self)
 
@@ -151,7 +152,7 @@ class Job:
         return (
             self.exchange is not None
             and self.exchange.is_closed
-            and self.pending.now() < self.deadline - 0.001
+            and get_running_loop().time() < self.deadline - 0.001
         )
 
     def time_out(self, outcome: Outcome) -> None:
@@ -209,15 +210,11 @@ class PendingJobs:
         self.waiting = _Shares()
         self._running = _Shares()
         self._just_failed: dict[Hashable, Outcome] = {}
-        self._listening: dict[Job, asyncio.TimerHandle] = {}  # The jobs that have timed out, oldest first.
+        self._listening: dict[Job, TimerHandle] = {}  # The jobs that have timed out, oldest first.
         self._last_listening: dict[Hashable, Job] = {}
 
     def __len__(self) -> int:
         return len(self.jobs)
-
-    def now(self) -> float:
-        """The time of the event loop, which does not follow changes to the machine's clock."""
-        return asyncio.get_running_loop().time()
 
     def join(self, key: Hashable, waiter: Waiter) -> bool:
         """See to the waiter without a new job, if possible. If it says no, the caller must `start` one."""
@@ -229,7 +226,7 @@ class PendingJobs:
         elif job is not None and self.waiting.has_room(waiter.client, _MAX_WAITERS):
             if job.exchange is not None and job.outcome is None:
                 job.exchange.note_new_client()
-            job.add(waiter, self.now())
+            job.add(waiter, get_running_loop().time())
         else:
             self.stats.shed["lookups"] += 1
             waiter.give(Dropped())
@@ -238,7 +235,9 @@ class PendingJobs:
     def start(self, job: Job, waiter: Waiter) -> None:
         """Start a job for a client that `join` has found none for."""
         self._start(job, waiter.client)
-        job.add(waiter, job.started_at)
+        waiter.job, waiter.since = job, job.started_at
+        job.waiters[waiter] = False
+        waiter.on_joined(job)
 
     def start_in_background(self, job: Job, room: int) -> None:
         """Start a job that nobody waits for, unless `room` jobs are under way already."""
@@ -265,7 +264,7 @@ class PendingJobs:
     def remember_failure(self, key: Hashable, outcome: Outcome) -> None:
         """For a moment, give this outcome to whoever asks the same, without starting a job."""
         self._just_failed[key] = outcome
-        asyncio.get_running_loop().call_later(_REMEMBER_FAILURE, self._just_failed.pop, key, None)
+        get_running_loop().call_later(_REMEMBER_FAILURE, self._just_failed.pop, key, None)
 
     def keep_listening(self, job: Job) -> None:
         """Free the room of a job that has timed out, but keep it, since a late reply is worth having."""
@@ -274,7 +273,7 @@ class PendingJobs:
         may_be_joined = self.by_key.get(job.key) is job
         self.remove(job)
         wait = max(LATEST_REPLY, self.timeout)
-        self._listening[job] = asyncio.get_running_loop().call_later(wait, job.finish, NoReply())
+        self._listening[job] = get_running_loop().call_later(wait, job.finish, NoReply())
         if may_be_joined:
             self._last_listening[job.key] = job
         if len(self._listening) > self.capacity:

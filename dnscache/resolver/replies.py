@@ -108,10 +108,10 @@ class Replies:
             return self.compose(
                 request, question, entry, min(entry.ttl, policy.lifetime(question, entry)), now
             )
-        ttl = max(math.ceil(policy.expiry(question, entry, now) - now), 0)
-        is_just_learned = 0 <= now - entry.learned_at < 1  # With a TTL of 0 it is never fresh.
-        is_fresh = ttl > 0 or (is_just_learned and not entry.is_fallback)
-        return self.compose(request, question, entry, ttl if is_fresh else None, now)
+        if (left := policy.expiry(question, entry, now) - now) > 0:
+            return self.compose(request, question, entry, math.ceil(left), now)
+        is_just_learned = 0 <= now - entry.learned_at < 1 and not entry.is_fallback  # Its TTL may be 0.
+        return self.compose(request, question, entry, 0 if is_just_learned else None, now)
 
     def _from_message(self, question: Question, message: Message, is_secure: bool) -> Answer:
         policy = self.cache.policy

@@ -3,6 +3,8 @@
 The one exception is an AAAA lookup, which must not hold up a program that has the name's IPv4 addresses.
 """
 
+from asyncio import get_running_loop
+
 from dnscache.background import report_fault
 from dnscache.resolver.outcomes import (
     Answered,
@@ -30,7 +32,7 @@ class PatientWait(Waiter):
     """A client for whom the cache has nothing, and who so waits for the reply or the whole timeout."""
 
     def __init__(self, replies: Replies, request: Request, question: Question) -> None:
-        super().__init__(request.client)
+        Waiter.__init__(self, request.client)
         self.replies = replies
         self.request = request
         self.question = question
@@ -76,7 +78,7 @@ class FallbackWait(PatientWait):
         job = self.job
         assert job is not None
         due = min(job.started_at, job.pool.owed_since(self.question.type)) + self._wait
-        if self._is_refused or due <= job.pending.now() + 0.001:
+        if self._is_refused or due <= get_running_loop().time() + 0.001:
             self._cut_short()
         else:
             self.call_at(due, self._on_due)
@@ -147,7 +149,9 @@ class AaaaWait(PatientWait):
             return
         elif (a_lookup := self._pending.by_key.get(other_family(self.question))) and not a_lookup.outcome:
             self._is_watching_a = True
-            a_lookup.add(CallbackWaiter(self.client, self._on_a_outcome), self.since or self._pending.now())
+            a_lookup.add(
+                CallbackWaiter(self.client, self._on_a_outcome), self.since or get_running_loop().time()
+            )
         elif self._failure is not None:
             super().on_outcome(self._failure)
 

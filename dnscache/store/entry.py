@@ -1,7 +1,7 @@
 """What the cache knows about one question."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 from dnscache.wire.codes import NXDOMAIN, SOA
@@ -43,7 +43,8 @@ class Entry:
     denials: int = 0  # How often the zone has denied these addresses since they were learned.
     first_denied_at: int = 0
     seen_early_at: int = 0  # When the entry was first found with a time stamp in the future.
-    # This is kept in memory alone.
+    # The rest is kept in memory alone.
+    weight: int = field(default=0, compare=False)  # Roughly the bytes that it takes there.
     turn: int = 0  # Counts replies, so that the addresses take turns at being first.
 
     @property

@@ -4,7 +4,7 @@ import struct
 from collections.abc import Callable, Iterator
 
 from dnscache.wire import names
-from dnscache.wire.codes import AAAA, IN, A
+from dnscache.wire.codes import AAAA, ADDRESS_SIZES, IN, A
 from dnscache.wire.message import Question
 
 KeyRange = tuple[bytes, bytes | None]  # From a key up to another, or to the end.
@@ -41,6 +41,8 @@ OLD_PLACES_RANGE = (b"\0u", b"\0v")
 
 _SUFFIX = struct.Struct("!xHH")
 
+address_key = names.to_ascii  # Where the addresses of a lower-case name are kept.
+
 
 def just_after(key: bytes) -> bytes:
     """The lowest key that sorts after this one, from which a scan goes on."""
@@ -56,7 +58,7 @@ def in_slices(read: Callable[[KeyRange], Slice], key_range: KeyRange) -> Iterato
 
 def is_address(question: Question) -> bool:
     """Whether the answer belongs in an address record."""
-    return question.cls == IN and question.type in (A, AAAA)
+    return question.type in ADDRESS_SIZES and question.cls == IN
 
 
 def is_address_key(key: bytes) -> bool:
@@ -71,7 +73,7 @@ def is_entry_key(key: bytes) -> bool:
 
 def key_of(question: Question) -> bytes:
     """Where the answer to this lower-case question is kept. A and AAAA share one key."""
-    return names.to_ascii(question.name) if is_address(question) else _typed_key(MESSAGES, question)
+    return address_key(question.name) if is_address(question) else _typed_key(MESSAGES, question)
 
 
 def rrset_key(rrset: Question) -> bytes:

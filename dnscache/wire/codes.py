@@ -1,29 +1,70 @@
-"""The numbers of the DNS protocol, and their names."""
+"""The numbers of the DNS protocol, and their names. `Final` lets a compiled build inline them."""
 
-A, NS, CNAME, SOA, PTR, MX, TXT, SIG, AAAA, DNAME, OPT = 1, 2, 5, 6, 12, 15, 16, 24, 28, 39, 41
-DS, RRSIG, NSEC, DNSKEY, NSEC3, TSIG, ANY = 43, 46, 47, 48, 50, 250, 255
-SRV, SSHFP, SVCB, HTTPS = 33, 44, 64, 65
-IN, ANY_CLASS = 1, 255
-QUERY_ONLY_CLASSES = (0, 254, ANY_CLASS)  # No record has one of these. 254 is NONE.
-ADDRESS_SIZES = {A: 4, AAAA: 16}
+from typing import Final
 
-NOERROR, FORMERR, SERVFAIL, NXDOMAIN, NOTIMP, REFUSED, YXDOMAIN, BADVERS = 0, 1, 2, 3, 4, 5, 6, 16
+A: Final = 1
+NS: Final = 2
+CNAME: Final = 5
+SOA: Final = 6
+PTR: Final = 12
+MX: Final = 15
+TXT: Final = 16
+SIG: Final = 24
+AAAA: Final = 28
+DNAME: Final = 39
+OPT: Final = 41
+DS: Final = 43
+RRSIG: Final = 46
+NSEC: Final = 47
+DNSKEY: Final = 48
+NSEC3: Final = 50
+TSIG: Final = 250
+ANY: Final = 255
+SRV: Final = 33
+SSHFP: Final = 44
+SVCB: Final = 64
+HTTPS: Final = 65
+
+IN: Final = 1
+ANY_CLASS: Final = 255
+QUERY_ONLY_CLASSES: Final = (0, 254, ANY_CLASS)  # No record has one of these. 254 is NONE.
+ADDRESS_SIZES: Final = {A: 4, AAAA: 16}
+
+NOERROR: Final = 0
+FORMERR: Final = 1
+SERVFAIL: Final = 2
+NXDOMAIN: Final = 3
+NOTIMP: Final = 4
+REFUSED: Final = 5
+YXDOMAIN: Final = 6
+BADVERS: Final = 16
 # An upstream's other codes describe our own query, not the client's, and so become SERVFAIL.
-RELAYED_RCODES = (NOERROR, NXDOMAIN, NOTIMP, REFUSED, YXDOMAIN)
+RELAYED_RCODES: Final = (NOERROR, NXDOMAIN, NOTIMP, REFUSED, YXDOMAIN)
 
 # Header flags, and the masks of the two fields among them.
-QR, AA, TC, RD, RA, AD, CD = 0x8000, 0x0400, 0x0200, 0x0100, 0x0080, 0x0020, 0x0010
-OPCODE, RCODE = 0x7800, 0x000F
+QR: Final = 0x8000
+AA: Final = 0x0400
+TC: Final = 0x0200
+RD: Final = 0x0100
+RA: Final = 0x0080
+AD: Final = 0x0020
+CD: Final = 0x0010
+OPCODE: Final = 0x7800
+RCODE: Final = 0x000F
 
-DO = 0x8000
-OPTION_KEEPALIVE, OPTION_PADDING, OPTION_EXTENDED_ERROR = 11, 12, 15
+DO: Final = 0x8000
+OPTION_KEEPALIVE: Final = 11
+OPTION_PADDING: Final = 12
+OPTION_EXTENDED_ERROR: Final = 15
 # Extended errors (RFC 8914).
-EDE_STALE, EDE_NOT_SUPPORTED, EDE_NO_REACHABLE_AUTHORITY = 3, 21, 22
+EDE_STALE: Final = 3
+EDE_NOT_SUPPORTED: Final = 21
+EDE_NO_REACHABLE_AUTHORITY: Final = 22
 
-HEADER_SIZE = 12
-PLAIN_UDP_SIZE = 512
-EDNS_UDP_SIZE = 1232  # Never fragments, even at the smallest MTU of IPv6.
-MAX_MESSAGE_SIZE = 65535
+HEADER_SIZE: Final = 12
+PLAIN_UDP_SIZE: Final = 512
+EDNS_UDP_SIZE: Final = 1232  # Never fragments, even at the smallest MTU of IPv6.
+MAX_MESSAGE_SIZE: Final = 65535
 
 TYPES = {
     "A": 1, "NS": 2, "MD": 3, "MF": 4, "CNAME": 5, "SOA": 6, "MB": 7, "MG": 8, "MR": 9, "NULL": 10,

@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from dnscache.wire.codes import DO, OPCODE, QR, RCODE, SIG, TSIG
+
+# Calling a NamedTuple's class runs a constructor in Python. Where each query pays for that, this is used.
+new_tuple: Final = tuple.__new__
 
 
 class Question(NamedTuple):

@@ -8,17 +8,19 @@ import re
 import unicodedata
 from collections.abc import Container, Iterator
 from functools import lru_cache
+from typing import Final
 
 from dnscache.errors import quoted
 
-ROOT = b"\0"
+ROOT: Final = b"\0"
 WILDCARD = b"\x01*"  # The first label of a name such as *.example.com.
-ONION = b"\x05onion\0"
-MAX_NAME_SIZE = 255
+ONION: Final = b"\x05onion\0"
+MAX_NAME_SIZE: Final = 255
 _MAX_LABEL_SIZE = 63
 
 _NEEDS_ESCAPE = re.compile(rb"[^\x21-\x7e]|[.\\]")
-_PLAIN = bytes(set(range(0x21, 0x7F)) - set(b"\\"))
+_IS_PLAIN: Final = re.compile(rb"[\x21-\x5b\x5d-\x7e]*").fullmatch
+_DOT: Final = 0x2E
 _LABEL = re.compile(r"((?:\\.|[^\\.\u3002\uff0e\uff61])*)(?:[.\u3002\uff0e\uff61]|\Z)", re.DOTALL)
 _ESCAPE = re.compile(rb"\\(\d{1,3}|.)", re.DOTALL)
 _MAX_TEXT_SIZE = 4 * MAX_NAME_SIZE  # Every byte could be written as \DDD.
@@ -60,7 +62,11 @@ def suffixes(name: bytes) -> Iterator[bytes]:
 
 def longest_suffix(name: bytes, known: Container[bytes]) -> bytes | None:
     """Return the name itself or its nearest ancestor that is among the known ones."""
-    return next((suffix for suffix in suffixes(name) if suffix in known), None)
+    while name not in known:
+        if len(name) <= 1:
+            return None
+        name = name[name[0] + 1 :]
+    return name
 
 
 def is_under(name: bytes, ancestor: bytes) -> bool:
@@ -75,11 +81,14 @@ def to_ascii(name: bytes) -> bytes:
 
     Inside a label, dots, backslashes and unprintable bytes become \\DDD.
     """
-    parts = labels(name)
-    text = b".".join(parts)
-    if text.count(b".") < len(parts) and not text.translate(None, _PLAIN):
+    dotted = bytearray(name)
+    offset = 0
+    while size := name[offset]:  # Each length becomes a dot.
+        dotted[offset] = _DOT
+        offset += size + 1
+    if _DOT not in name and _IS_PLAIN(text := bytes(dotted[1:-1])):
         return text
-    return b".".join(_NEEDS_ESCAPE.sub(lambda match: b"\\%03d" % match[0][0], part) for part in parts)
+    return b".".join([_NEEDS_ESCAPE.sub(_escape, part) for part in labels(name)])
 
 
 def to_text(name: bytes) -> str:
@@ -148,6 +157,10 @@ def _encode_label(label: str) -> bytes:
             raise ValueError("it holds an unprintable or undecodable character")
         label = "".join(char.lower() for char in unicodedata.normalize("NFKC", label))
     return label.encode() if label.isascii() else b"xn--" + label.encode("punycode")
+
+
+def _escape(match: re.Match[bytes]) -> bytes:
+    return b"\\%03d" % match[0][0]
 
 
 def _unescape(match: re.Match[bytes]) -> bytes:

@@ -1,23 +1,25 @@
 """A bounds-checked reader of DNS messages. Whatever the bytes, it raises only WireError."""
 
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from typing import Final
 
-from dnscache.wire.codes import HEADER_SIZE, OPCODE, OPT, QR, RCODE, RRSIG, TC, TYPES
-from dnscache.wire.message import Edns, Message, Question, Record
+from dnscache.wire.codes import HEADER_SIZE, OPCODE, OPT, RCODE, RRSIG, TC, TYPES
+from dnscache.wire.message import Edns, Message, Question, Record, new_tuple
 from dnscache.wire.names import MAX_NAME_SIZE, ROOT
 
-_HEADER = struct.Struct("!6H").unpack_from
-_PAIR = struct.Struct("!HH").unpack_from
-_RECORD = struct.Struct("!HHIH").unpack_from
-_POINTER = 0xC0
-FIRST_NAME = b"\xc0\x0c"  # A pointer to the name in the first question.
-_MAX_POINTERS = 128  # A name has at most this many labels; more hops can only be meant to waste time.
+_HEADER: Final = struct.Struct("!6H").unpack_from
+_PAIR: Final = struct.Struct("!HH").unpack_from
+_RECORD: Final = struct.Struct("!HHIH").unpack_from
+_POINTER: Final = 0xC0
+_SHORTEST_RECORD: Final = 11
+FIRST_NAME: Final = b"\xc0\x0c"  # A pointer to the name in the first question.
+_MAX_POINTERS: Final = 128  # A name has at most this many labels; more hops can only be meant to waste time.
 
 # Where names sit in RDATA (RFC 3597 section 4): a number is that many bytes, NAME a name, STRING a
 # counted string. What follows the last item is opaque.
 NAME, STRING = -1, -2
-NAME_LAYOUTS: dict[int, tuple[int, ...]] = {
+NAME_LAYOUTS: Final[dict[int, tuple[int, ...]]] = {
     TYPES[kind]: layout
     for kinds, layout in {
         "NS MD MF CNAME MB MG MR PTR NXT DNAME NSEC": (NAME,),
@@ -41,18 +43,21 @@ class MissingRecordsError(WireError):
     """The message ends between two records, before the last one that its header counts."""
 
 
-def parse(packet: bytes) -> Message:
-    """Read a whole message. Bytes after the last record are ignored, as most servers ignore them."""
+def parse(packet: bytes, expected: Question | None = None) -> Message:
+    """Read a whole message. Bytes after the last record are ignored, as most servers ignore them.
+
+    If the message repeats the `expected` question, as a reply does, that need not be read again.
+    """
     try:
         message_id, flags, asked, answers, authority, additional = _HEADER(packet)
-        questions, offset = _read_questions(packet, asked)
+        questions, offset = _read_questions(packet, asked, expected)
         message = Message(message_id, flags, questions)
         if answers:
             message.answers, offset = _read_records(packet, offset, answers, questions)
         if authority:
             message.authority, offset = _read_records(packet, offset, authority, questions)
         if additional:
-            _split_off_edns(message, _read_records(packet, offset, additional, ())[0])
+            _split_off_edns(message, _read_records(packet, offset, additional, [])[0])
     except (IndexError, struct.error):
         raise WireError("the message is cut short") from None
     return message
@@ -61,14 +66,14 @@ def parse(packet: bytes) -> Message:
 def parse_questions(packet: bytes) -> tuple[list[Question], int]:
     """The questions alone, and the offset where they end."""
     try:
-        return _read_questions(packet, _HEADER(packet)[2])
+        return _read_questions(packet, _HEADER(packet)[2], None)
     except (IndexError, struct.error):
         raise WireError("the message is cut short") from None
 
 
 def is_response(packet: bytes) -> bool:
     """Whether the packet has a whole header with the QR bit set."""
-    return len(packet) >= HEADER_SIZE and bool(packet[2] << 8 & QR)
+    return len(packet) >= HEADER_SIZE and packet[2] >= 0x80
 
 
 def is_truncated(packet: bytes) -> bool:
@@ -88,17 +93,19 @@ def is_standard_query(packet: bytes) -> bool:
 
 def is_reply_to(reply: bytes, query: bytes) -> bool:
     """Whether ID, opcode and questions match. Only the header and the questions are read."""
-    if not is_response(reply) or reply[:2] != query[:2] or reply[2] << 8 & OPCODE != query[2] << 8 & OPCODE:
+    # The third byte of the header starts with QR, which a reply sets, and the opcode.
+    if len(reply) < HEADER_SIZE or reply[:2] != query[:2] or reply[2] >> 3 != query[2] >> 3 | 0x10:
         return False
     # Bytes 4 to 11 count the entries of the four sections.
-    if reply[4:6] == b"\0\0":
+    count = reply[4:6]
+    if count == b"\0\0":
         # Arti's errors echo no question, nor do some FORMERR replies, which may carry an OPT.
         return reply[6:10] == b"\0\0\0\0"
+    # If the query ends in a record such as OPT, its questions are over at least that many bytes earlier.
+    end = len(query) - _SHORTEST_RECORD if query[11] else len(query)
+    if count == query[4:6] and end > HEADER_SIZE and reply[HEADER_SIZE:end] == query[HEADER_SIZE:end]:
+        return True
     try:
-        if reply[4:6] == query[4:6] == b"\0\1":
-            end = read_name(query, HEADER_SIZE)[1] + 4
-            if reply[HEADER_SIZE:end] == query[HEADER_SIZE:end]:
-                return True
         replied, asked = ([q.folded() for q in parse_questions(packet)[0]] for packet in (reply, query))
         return replied == asked
     except WireError:
@@ -109,10 +116,10 @@ def read_name(packet: bytes, offset: int) -> tuple[bytes, int]:
     """The name at the offset, and the offset after it."""
     name = b""
     start = offset
-    after = 0
+    after = pointers = 0
     try:
-        for _ in range(_MAX_POINTERS):
-            while 0 < (size := packet[offset]) < 64:
+        while pointers < _MAX_POINTERS:
+            while (size := packet[offset]) and size < 64:
                 offset += size + 1
             if size == 0:
                 name += packet[start : offset + 1]
@@ -129,6 +136,7 @@ def read_name(packet: bytes, offset: int) -> tuple[bytes, int]:
             if len(name) > MAX_NAME_SIZE:
                 break
             start = offset
+            pointers += 1
     except IndexError:
         raise WireError("a name is cut short") from None
     raise WireError("a name is too long")
@@ -166,20 +174,24 @@ def signer_of(signature: Record) -> bytes:
     return split_data(signature.data, 0, len(signature.data), NAME_LAYOUTS[RRSIG])[1].lower()
 
 
-def _read_questions(packet: bytes, count: int) -> tuple[list[Question], int]:
+def _read_questions(packet: bytes, count: int, expected: Question | None) -> tuple[list[Question], int]:
+    if expected is not None and count == 1:
+        end = HEADER_SIZE + len(expected.name)
+        if packet[HEADER_SIZE:end] == expected.name and _PAIR(packet, end) == expected[1:]:
+            return [expected], end + 4
     questions = []
     offset = HEADER_SIZE
     while count:
         name, offset = read_name(packet, offset)
         kind, cls = _PAIR(packet, offset)
-        questions.append(Question(name, kind, cls))
+        questions.append(new_tuple(Question, (name, kind, cls)))
         offset += 4
         count -= 1
     return questions, offset
 
 
 def _read_records(
-    packet: bytes, offset: int, count: int, questions: Sequence[Question]
+    packet: bytes, offset: int, count: int, questions: list[Question]
 ) -> tuple[list[Record], int]:
     records = []
     packet_size = len(packet)
@@ -201,7 +213,7 @@ def _read_records(
                 raise WireError("a record is too long once its names are written out")
         else:
             data = packet[start:offset]
-        records.append(Record(name, kind, cls, ttl, data))
+        records.append(new_tuple(Record, (name, kind, cls, ttl, data)))
         count -= 1
     return records, offset
 
