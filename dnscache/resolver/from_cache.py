@@ -16,6 +16,7 @@ from dnscache.store.entry import Entry
 from dnscache.upstream.pool import Pool
 from dnscache.wire.codes import AAAA, CD, IN
 from dnscache.wire.message import Question
+from dnscache.wire.scan import is_truncated
 
 _RECHECK_STALE_AFTER = 5.0
 
@@ -86,8 +87,9 @@ class CachedAnswers:
         ttl_offsets: list[int] = []
         answer = self._replies.compose(request, question, entry, ttl, now)
         reply = request.render(answer, ttl_offsets if is_fresh else None)
-        # The marks on ready replies name the question as it was asked, so class ANY has none.
-        if self._keeps_ready and not request.over_tcp and request.query.questions[0].cls == question.cls:
+        # The hit loop would mark the wrong question for class ANY, and never send addresses that were cut.
+        is_plain = request.query.questions[0].cls == question.cls and not (entry.turn and is_truncated(reply))
+        if self._keeps_ready and is_plain and not request.over_tcp:
             until = expiry if is_fresh else self._stale_until(pool, entry, expiry, pause, now)
             has_edns = request.query.edns is not None
             ready.add(request.packet, has_edns, reply, ttl_offsets, question, now, until, expiry)

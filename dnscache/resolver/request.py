@@ -38,6 +38,7 @@ Respond = Callable[[bytes | None], None]
 # The way into the resolver. It takes a query, the way back, whether that is TCP, and the client's address.
 Handle = Callable[[bytes, Respond, bool, str | None], None]
 
+_MOST_IN_DATAGRAM: Final = EDNS_UDP_SIZE // 16  # No record is shorter than one with an IPv4 address.
 _REPLY_FLAGS: Final = QR | RA
 _ECHOED_FLAGS: Final = OPCODE | RD | CD
 _DNSSEC_TYPES: Final = frozenset((RRSIG, NSEC, NSEC3))
@@ -145,7 +146,7 @@ class Request:
             return pack_parts(self.query.id, flags, questions, answers[:count], (), (), opt, ttl, offsets)
 
         is_address = bool(questions) and questions[0].type in ADDRESS_SIZES
-        counts = range(1, len(answers) + 1 if is_address else 0)
+        counts = range(1, min(len(answers), _MOST_IN_DATAGRAM) + 1 if is_address else 0)
         fitting = bisect_right(counts, self._limit(EDNS_UDP_SIZE), key=lambda n: len(with_first(n, None)))
         if ttl_offsets:
             ttl_offsets.clear()
