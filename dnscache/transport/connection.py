@@ -43,6 +43,9 @@ class Keeper(Protocol):
     def on_stall(self, connection: "Connection") -> None:
         """The connection has been silent for too long."""
 
+    def on_choke(self) -> None:
+        """The connection has stalled or ended under more than its `safe_load`."""
+
 
 class Connection(ABC):
     """Carries many queries at once, each under a key: its message ID, or the number of its stream.
@@ -152,6 +155,8 @@ class Connection(ABC):
             return
         if self._watchdog:
             self._watchdog.cancel()
+        if not self.is_draining:
+            self._check_load()
         for key, request in list(self._in_flight.items()):
             self._settle(
                 key, QueryLostError(reason, has_served_others=self._replies > request.replies_before)
@@ -171,6 +176,10 @@ class Connection(ABC):
         if self._keeper:
             self._keeper.on_change()
 
+    def _check_load(self) -> None:
+        if self._keeper and self.safe_load and self.load > self.safe_load:
+            self._keeper.on_choke()
+
     def _on_release(self, key: int) -> None:
         # A late reply still shows that the connection works, and the observer wants it.
         self._in_flight[key].expiry = self._loop.call_later(self._timeouts.stall, self._expire, key)
@@ -187,6 +196,7 @@ class Connection(ABC):
 
     def _on_silence(self) -> None:
         if self._owes_reply and self._keeper:
+            self._check_load()
             self._keeper.on_stall(self)
         # A server that answers in order is held up by the oldest queries, so the newest are told first
         # and get ahead of them on the next connection.

@@ -68,7 +68,8 @@ class QuicStreams(Connection):
     # A server may never allow more streams than it did at first, as Knot DNS does.
     is_worth_waiting_for = False
     # Knot DNS drops a connection in silence at its 11th unfinished stream. A stream that we have seen end
-    # is unfinished there until our acknowledgement arrives, so half of that is safe.
+    # is unfinished there until our acknowledgement arrives, so half of that is safe. Hickory closes
+    # a connection at about a hundred.
     safe_load = 5
 
     def __init__(

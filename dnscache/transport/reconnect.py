@@ -1,8 +1,8 @@
 """Keep the connections to one server, and write each query to one of them, once.
 
 Queries wait in a queue until a connection has room. There is usually one connection. Another opens when
-that one has ended or stalled, or when a query must go alone. What becomes of a query is reported to its
-listener, which alone decides whether to send it again.
+that one has ended or stalled, when a query must go alone, or when one over QUIC is full. What becomes
+of a query is reported to its listener, which alone decides whether to send it again.
 """
 
 import asyncio
@@ -76,10 +76,12 @@ class ReconnectingTransport:
         elif isinstance(outcome, RejectedError):
             self._quiet_until = max(self._quiet_until, _now() + outcome.retry_after)
 
+    def on_choke(self) -> None:
+        """Spread the queries over more connections for a while."""
+        self._choked_until = _now() + _REMEMBER_CHOKING
+
     def on_stall(self, connection: Connection) -> None:
-        """Avoid both causes that are not a slow name: too great a load, and a network that has changed."""
-        if connection.safe_load and connection.load > connection.safe_load:
-            self._choked_until = _now() + _REMEMBER_CHOKING
+        """The network may have changed, so trust no other connection that has been silent for as long."""
         for other in self._connections:
             if other is not connection and other.silent_since <= connection.silent_since:
                 other.drain()

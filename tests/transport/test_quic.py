@@ -69,8 +69,9 @@ async def test_a_server_that_never_extends_its_stream_credit_gets_new_connection
         assert len(bench.server.peers) == 4
 
 
-async def test_a_server_that_goes_silent_at_the_eleventh_stream_is_given_fewer(tmp_path):
-    """As Knot DNS 3.4 and 3.5 do."""
+@pytest.mark.parametrize("says_so", [False, True], ids=["Knot DNS", "Hickory"])
+async def test_a_server_that_chokes_on_many_streams_is_given_fewer(says_so, tmp_path):
+    """Knot DNS 3.4 and 3.5 go silent at the 11th unfinished stream. Hickory 0.24 closes near the 100th."""
     unfinished, dropped = Counter(), set()
 
     def finish(request):
@@ -82,6 +83,8 @@ async def test_a_server_that_goes_silent_at_the_eleventh_stream_is_given_fewer(t
         unfinished[request.peer] += 1
         if unfinished[request.peer] > 10:
             dropped.add(request.peer)
+            if says_so:
+                request.peer.drop()
         asyncio.get_running_loop().call_later(0.02, finish, request)
 
     async with bench_for("quic", tmp_path) as bench:
