@@ -1,7 +1,6 @@
 """The checks that a running daemon makes of itself, and shows wherever it reports."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from dnscache.config.settings import Settings
 from dnscache.doctor.findings import Checks, Findings, ok, problem
@@ -11,8 +10,7 @@ if TYPE_CHECKING:
     from dnscache.tor.control import TorControl
 
 
-@dataclass(frozen=True)
-class Running:
+class Running(NamedTuple):
     """The parts of a daemon that know how it is doing."""
 
     settings: Settings

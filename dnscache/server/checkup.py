@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from dnscache.config.settings import Settings
 from dnscache.doctor import configured, live
 from dnscache.doctor.findings import Report, listed, problems_in
-from dnscache.doctor.handover import encode_settings
 from dnscache.errors import UserError
 from dnscache.net.endpoint import Address, Endpoint, format_address
 from dnscache.resolver.dispatcher import Dispatcher
@@ -59,6 +58,8 @@ class Checkup:
 
     def describe(self) -> dict[str, Any]:
         """How the daemon was started."""
+        from dnscache.doctor.handover import encode_settings
+
         return {
             "settings": encode_settings(self._settings),
             "listening": self._listening,

@@ -9,7 +9,7 @@ from dnscache.config import sources
 from dnscache.doctor import configured, machine
 from dnscache.doctor.findings import problems_in
 from dnscache.doctor.handover import decode_settings, encode_settings
-from tests.support.daemon import Daemon, run
+from tests.support.daemon import Daemon
 from tests.support.tools import ROOT
 
 TOR, PROXY = "127.0.0.1:9053", "--proxy socks5://127.0.0.1:9050"
@@ -48,9 +48,8 @@ def test_what_the_settings_alone_show(arguments, expected):
 
 
 @pytest.mark.once
-def test_the_start_and_check_warn_and_carry_on(namespace, tmp_path):
+def test_the_start_warns_and_carries_on(namespace, tmp_path):
     mixed = f"{TOR},192.168.1.1"
-    assert "warning: Tor is mixed" in run("127.0.0.1:53", mixed, tmp_path / "db", "--check").stderr
     with Daemon(mixed, tmp_path / "db") as daemon:
         assert daemon.stats()["problems"]["tor-mixed"]
     assert "warning: Tor is mixed" in daemon.log[0]

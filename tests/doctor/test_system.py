@@ -63,6 +63,8 @@ def test_an_upstream_that_is_not_tor_is_healthy_and_the_test_name_stays_here(mac
     assert {asked.name for asked in router.asked} == {".", "example.com"}
     stats = daemon.stats()
     assert (stats["entries"], stats["upstream_queries"], stats["queries"]["local"]) == (0, 0, 1)
+    machine.write("/etc/nsswitch.conf", "hosts: files\n")
+    assert "nsswitch.conf" in machine.doctor().problems["arrives"]
 
 
 def test_dnsmasq_on_port_53_is_named(machine, router):
@@ -118,12 +120,6 @@ def test_each_leak_is_named_and_each_cure_works(machine, tor, router):
 
     machine.write("/etc/resolv.conf", "nameserver 127.0.0.1\n")
     assert "isp.test, from this machine's host name" in machine.doctor().problems["search"]
-
-
-def test_a_c_library_that_asks_no_dns(machine, router):
-    machine.write("/etc/nsswitch.conf", "hosts: files\n")
-    machine.serve("127.0.0.9")
-    assert "nsswitch.conf" in machine.doctor().problems["arrives"]
 
 
 def test_the_service_and_a_change_that_waits_for_a_restart(machine, tor):

@@ -84,7 +84,7 @@ def offered(shell, line, folder):
         ("dnscache flush --a", {"--all"}),
         ("dnscache import db m", {"my.toml"}),
         ("dnscache query ", set()),
-        ("dnscache help ex", {"export"}),
+        ("dnscache help expo", {"export"}),
         ("dnscache dnssec ", {"keygen", "sign", "verify", "ds"}),
         ("dnscache dnssec keygen --k", {"--ksk"}),
     ],
