@@ -85,10 +85,10 @@ class Fetcher:
 
         Half the room is kept for clients that wait, and almost all of it while the upstream is down.
         """
-        pool = self.router.pool_for(question.name)
-        if pool is not None and question not in self.pending.by_key:
+        if (pool := self.router.pool_for(question.name)) is not None:
             room = _REFRESHES_WHILE_DOWN if pool.is_down else self.pending.capacity // 2
-            self.pending.start_in_background(Miss(self, question, pool, known, False), room)
+            if self.pending.may_start_in_background(question, room):
+                self.pending.start_in_background(Miss(self, question, pool, known, False))
 
     async def pause_for_disk(self) -> None:
         """Slow down a client that asks for new names in bulk, since a crash loses what waits for the disk."""

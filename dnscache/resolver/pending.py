@@ -239,10 +239,13 @@ class PendingJobs:
         job.waiters[waiter] = False
         waiter.on_joined(job)
 
-    def start_in_background(self, job: Job, room: int) -> None:
-        """Start a job that nobody waits for, unless `room` jobs are under way already."""
-        if len(self.jobs) < room and job.key not in self.by_key and job.key not in self._just_failed:
-            self._start(job, None)
+    def may_start_in_background(self, key: Hashable, room: int) -> bool:
+        """Whether nobody asks this already, and fewer than `room` jobs are under way."""
+        return len(self.jobs) < room and key not in self.by_key and key not in self._just_failed
+
+    def start_in_background(self, job: Job) -> None:
+        """Start a job that nobody waits for."""
+        self._start(job, None)
 
     def latest(self, key: Hashable) -> Job | None:
         """The job with which the clients that ask this are waiting, even if it has timed out."""

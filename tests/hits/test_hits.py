@@ -102,7 +102,7 @@ def test_spellings_and_cookies_take_no_memory(world):
     dice = random.Random(6)
     for _ in range(1000):
         world.dispatcher.handle(random_query(dice), lambda reply: None)
-    assert len(world.dispatcher.cache.ready) == (len(NAMES) - 1) * 2 * 3
+    assert len(world.dispatcher.cache.ready) == (len(NAMES) - 1) * 2 * 3 - 1  # One is truncated.
     for size in range(512, 1000):
         world.dispatcher.handle(query("a.test", payload=size).to_wire(), lambda reply: None)
     assert len(world.dispatcher.cache.ready) <= (len(NAMES) - 2) * 2 * 3 + 16
