@@ -18,7 +18,8 @@ _LEVELDB_FILE = re.compile(r"CURRENT|LOCK|LOG|LOG\.old|MANIFEST-\d+|\d+\.(log|ld
 _SIDE_FILES = ("LOCK", "LOG", "LOG.old")
 # The start of an address record, or one of our keys, as it appears in a log, a table or a MANIFEST.
 _SIGNATURE = re.compile(
-    rb"\x62a[46][\xa2-\xbf]\x61[at]|\x62a4\xf6\x62a6|\x00#state|\x00#policy|\x66format\x01\x6ageneration"
+    rb"\x62a[46][\xa2-\xbf]\x61[at]|\x62a4\xf6\x62a6|\x62a4\x82\x1a"  # The third is the original's 0.1.2.
+    rb"|\x00#state|\x00#policy|\x66format\x01\x6ageneration"
 )
 _COMPARATOR = b"leveldb.BytewiseComparator"
 _TEXT = re.compile(rb"[^\0-\x08]{16}")  # Byte 6 of a real log is 1 or 2.

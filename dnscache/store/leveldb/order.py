@@ -27,8 +27,6 @@ from dnscache.store.leveldb.database import FORMAT, Changes, Database
 # Each tier has pages of its own. Negative answers are evicted first, and kept entries never.
 _NEGATIVE, _POSITIVE, _KEPT = _TIERS = (b"\0", b"\1", b"\2")
 _TIER_END = b"\xff"
-_EMPTY_ADDRESS_LIST = cbor2.dumps("a") + cbor2.dumps([])
-_AN_ADDRESS, _FIRST_ADDRESS = cbor2.dumps("ttl"), 20  # The first A record begins within this many bytes.
 
 _SECOND = 1_000_000  # Time stamps count microseconds.
 _FIRST_TIME = 1 << 41  # A lower stamp is a serial number of release 1.0, and tells no time.
@@ -309,10 +307,6 @@ def _learned(key: bytes, value: bytes) -> int:
 
 
 def _tier(key: bytes, value: bytes) -> bytes:
-    if keys.is_address_key(key) and (
-        _EMPTY_ADDRESS_LIST not in value or _AN_ADDRESS in value[:_FIRST_ADDRESS]
-    ):
-        return _POSITIVE  # The usual cases need no decoding.
     if key.startswith(keys.KEPT):
         return _KEPT
     return _NEGATIVE if record.is_negative(key, value) else _POSITIVE
