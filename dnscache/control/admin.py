@@ -1,6 +1,8 @@
 """What the commands can ask of a database. Each step is short, so that a daemon keeps answering."""
 
+import asyncio
 import contextlib
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -14,6 +16,7 @@ from dnscache.store.leveldb.store import LevelStore
 from dnscache.store.leveldb.writer import Writer
 
 _USES_BEFORE_RESIZE = 500
+_LEARNED_AT_ONCE = 25  # Queries get their turn after this many.
 
 _T = TypeVar("_T")
 
@@ -55,7 +58,11 @@ class Admin:
         """Take in a batch of a file's entries, and count what became of them. `save` must follow the last."""
         await self._settle()
         dropped = self._store.dropped
-        outcomes = imported.apply_all(self._cache, batch, overwrite, self._writer.clock.wall())
+        outcomes: Counter[str] = Counter()
+        for start in range(0, len(batch), _LEARNED_AT_ONCE):
+            part = batch[start : start + _LEARNED_AT_ONCE]
+            outcomes.update(imported.apply_all(self._cache, part, overwrite, self._writer.clock.wall()))
+            await asyncio.sleep(0)
         if self._store.dropped != dropped:
             raise UserError("the disk does not keep up with the import: run it again")
         await self._writer.despite_damage(self._writer.commit)

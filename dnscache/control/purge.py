@@ -146,7 +146,7 @@ class Purger:
 
     def _is_hidden(self, key: bytes, value: bytes) -> bool:
         is_about_names = keys.is_entry_key(key)
-        return is_about_names and any(without_names(each.matches, key, value) for each in self._hidden)
+        return is_about_names and any(without_names(each, key, value) for each in self._hidden)
 
     def _unfinished_names(self) -> list[str]:
         stored = record.decode_map(self._store.database.get(keys.UNFINISHED_FLUSH))
@@ -183,7 +183,7 @@ class Purger:
                 return 0
             patterns = Patterns(list(dict.fromkeys(texts)))
             self._store.change(keys.UNFINISHED_FLUSH, cbor2.dumps({"names": patterns.texts}))
-            removed = await self._remove(partial(without_names, patterns.matches))
+            removed = await self._remove(partial(without_names, patterns))
             self._hidden = [flush for flush in self._hidden if not set(flush.texts) <= set(texts)]
             if not self._hidden:
                 self._store.is_hidden = None

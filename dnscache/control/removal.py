@@ -1,16 +1,17 @@
 """Which records a flush removes, and which --no-cache does."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 
 from dnscache.cache.policy import Policy
+from dnscache.control.patterns import Patterns
 from dnscache.formats.imported import OriginalEntry
 from dnscache.store import keys, record
 from dnscache.store.leveldb.database import Changes
 
 
-def without_names(matches: Callable[[bytes], bool], key: bytes, value: bytes) -> Changes:
+def without_names(patterns: Patterns, key: bytes, value: bytes) -> Changes:
     """Delete the record if it mentions a name that matches. A message takes its RRsets with it."""
-    if not any(map(matches, _names(key, value))):
+    if not patterns.may_be_in(key, value) or not any(map(patterns.matches, _names(key, value))):
         return {}
     changes: Changes = {key: None}
     for question in keys.questions_at(key) if key.startswith(keys.MESSAGES) else ():

@@ -10,6 +10,7 @@ from typing import Any
 
 BATCH = 100
 RUN = 10_000
+_MERGED_BATCH = 240  # Each batch of an import costs a request and a write to the disk.
 
 _key = itemgetter(0)
 
@@ -55,5 +56,5 @@ class SortedSpool:
     def batches(self) -> Iterator[list[Any]]:
         """Yield the items in order, a few at a time."""
         merged = heapq.merge(*(chain.from_iterable(run.batches()) for run in self._runs), key=_key)
-        while batch := [item for _, item in islice(merged, BATCH)]:
+        while batch := [item for _, item in islice(merged, _MERGED_BATCH)]:
             yield batch

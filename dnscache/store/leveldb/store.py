@@ -155,6 +155,8 @@ class LevelStore:
             end = keys.just_after(stored[-1][0]) if stored else stop
             waiting = chain(self.renewed.items(), self.unwritten.items())
             newer = {k: v for k, v in waiting if start <= k and (end is None or k < end)}
+            if not newer:
+                return stored
             found = sorted((key, value) for key, value in (dict(stored) | newer).items() if value is not None)
             if found or not stored:
                 return found
