@@ -204,13 +204,12 @@ class _Tree:
         """Apply the block rules. They never override a zone, or a name that has a real address."""
         if self._rules is None or self._authority(name) or (node and not _is_block(node)):
             return node
-        block = self._rules.block_for(name)
-        if not (node or block) or self._rules.is_exempt(name, block is not None and block.is_important):
+        if (block := self._rules.block_for(name, (node[0][3], []) if node else None)) is None:
             return None
-        if node or block is None:
-            return node
-        addresses = block.addresses or [bytes(4)]
-        return tuple((address_type(address), DEFAULT_TTL, address, block.path) for address in addresses)
+        path, addresses = block
+        if node or not addresses:
+            return node or ((codes.A, DEFAULT_TTL, bytes(4), path),)
+        return tuple((address_type(address), DEFAULT_TTL, address, path) for address in addresses)
 
     def _encloser(self, missing: bytes) -> bytes | None:
         """The ancestor whose wildcard or DNAME, if it has one, answers for a name that has no node."""

@@ -44,18 +44,10 @@ class Rule(NamedTuple):
     spelling: str = ""  # The marks around an Adblock rule, which $badfilter has to repeat.
 
 
-class Block(NamedTuple):
-    """The decision to answer a name here."""
-
-    path: str
-    is_important: bool
-    addresses: list[bytes]  # Those other than 0.0.0.0 and ::.
-
-
+# The file that blocks a name, and the addresses other than 0.0.0.0 and :: that it answers with.
+Block = tuple[str, list[bytes]]
 _Match = tuple[bytes, Rule, str]  # The name that a rule is kept under, the rule and its file.
 _Entries = tuple[tuple[Rule, str], ...]  # Each rule with its file.
-_BLOCKS_AND_PASSES = (Action.BLOCK, Action.PASS)
-_EXCEPTIONS = (Action.EXEMPT,)
 
 
 class BlockRules:
@@ -76,36 +68,36 @@ class BlockRules:
         """Switch a rule off, in whichever file it stands, before or after this."""
         self._cancelled.add((name, rule))
 
-    def block_for(self, name: bytes) -> Block | None:
-        """Return the block that covers a name, leaving exceptions aside."""
-        matches = self._matches(name, _BLOCKS_AND_PASSES)
-        if not matches:
-            return None
+    def block_for(self, name: bytes, by_hosts_line: Block | None) -> Block | None:
+        """Return what blocks a name once exceptions are applied: a rule, or else the given hosts line."""
+        matches: list[_Match] = []
+        exceptions: list[_Match] = []  # These are tried only if there is a block to lift.
+        for owner in names.suffixes(name):
+            for rule, path in self._entries.get(owner, ()):
+                if self._cancelled and (owner, rule) in self._cancelled:
+                    continue
+                if rule.action is Action.EXEMPT:
+                    exceptions.append((owner, rule, path))
+                elif _covers(rule, owner, name):
+                    matches.append((owner, rule, path))
         if len(matches) > 1:
             best = max(map(_rank, matches))
             matches = [match for match in matches if _rank(match) == best]
-        owner, rule, path = matches[0]
-        if rule.action is Action.PASS:
-            return None
+        block, is_important = by_hosts_line, False
+        if matches and (rule := matches[0][1]).action is Action.BLOCK:
+            block, is_important = (matches[0][2], self._addresses(matches)), rule.is_important
+        for owner, rule, _ in exceptions if block else ():
+            if (rule.is_important or not is_important) and _covers(rule, owner, name):
+                return None
+        return block
+
+    def _addresses(self, matches: list[_Match]) -> list[bytes]:
         addresses: list[bytes] = []
-        for _, peer, _ in matches:
-            for giver, _ in self._entries[owner] if peer.is_redirect else ((peer, path),):
+        for owner, rule, path in matches:
+            for giver, _ in self._entries[owner] if rule.is_redirect else ((rule, path),):
                 if any(giver.address) and giver.address not in addresses:
                     addresses.append(giver.address)
-        return Block(path, rule.is_important, addresses)
-
-    def is_exempt(self, name: bytes, from_important: bool) -> bool:
-        """Whether an exception lifts an ordinary block of this name, or an important one."""
-        exceptions = self._matches(name, _EXCEPTIONS)
-        return any(rule.is_important for _, rule, _ in exceptions) if from_important else bool(exceptions)
-
-    def _matches(self, name: bytes, actions: tuple[Action, ...]) -> list[_Match]:
-        return [
-            (owner, rule, path)
-            for owner in names.suffixes(name)
-            for rule, path in self._entries.get(owner, ())
-            if rule.action in actions and _covers(rule, owner, name) and (owner, rule) not in self._cancelled
-        ]
+        return addresses
 
 
 @lru_cache(maxsize=256)  # Gives all the names of a list the same entries.
