@@ -37,9 +37,9 @@ TestingDirAuthVoteGuard *
 """
 AUTHORITY = """
 Nickname a{n}
-Address 127.0.0.1
-ORPort 127.0.0.1:500{n}
-DirPort 127.0.0.1:700{n}
+Address {host}
+ORPort {host}:500{n}
+DirPort {host}:700{n}
 AuthoritativeDirectory 1
 V3AuthoritativeDirectory 1
 TestingV3AuthVotingStartOffset {offset}
@@ -79,8 +79,10 @@ class PrivateTor:
     socks = ("127.0.0.1", 9050)
     control = ("127.0.0.1", 9051)
 
-    def __init__(self, root, link=None):
-        """With a `SlowLink`, the client reaches the relays through it."""
+    def __init__(self, root, link, host):
+        """The relays listen on `host`. With a `SlowLink`, the client reaches them through it."""
+        self.torrc = ""  # What any Tor needs in order to join this network.
+        self._host = host
         self._proxy = f"Socks4Proxy 127.0.0.1:{link.port}\n" if link else ""
         self.cookie_file = root / "client" / "control_auth_cookie"
         self._root = root
@@ -98,10 +100,10 @@ class PrivateTor:
         root = self._root
         (root / "resolv.conf").write_text("nameserver 127.0.0.1\n")
         with ThreadPoolExecutor() as pool:
-            shared = COMMON + "".join(pool.map(self._make_authority, AUTHORITIES))
+            shared = self.torrc = COMMON + "".join(pool.map(self._make_authority, AUTHORITIES))
         offset = (round(time.time()) + FIRST_CONSENSUS_AFTER) % FIRST_ROUND
         for n in AUTHORITIES:
-            config = shared + AUTHORITY.format(n=n, root=root, offset=offset)
+            config = shared + AUTHORITY.format(n=n, host=self._host, root=root, offset=offset)
             self._nodes.append(start_tor(root / f"a{n}", config))
         # A client that asks before there is a full consensus backs off, and then takes much longer.
         self._wait_until(lambda: all(self._relays_known(n) == len(AUTHORITIES) for n in AUTHORITIES))
@@ -126,7 +128,7 @@ class PrivateTor:
         home = self._root / f"a{n}"
         home.mkdir(mode=0o700)
         (home / "keys").mkdir(mode=0o700)
-        address = f"127.0.0.1:700{n}"
+        address = f"{self._host}:700{n}"
         subprocess.run(
             [need_tool("tor-gencert"), "--create-identity-key", "--passphrase-fd", "0", "-a", address],
             cwd=home / "keys", input=b"\n", check=True, capture_output=True,
@@ -157,11 +159,11 @@ class PrivateTor:
 
 
 @contextmanager
-def private_tor(link=None):
+def private_tor(link=None, host="127.0.0.1"):
     for tool in ("tor", "tor-gencert"):
         need_tool(tool)
     with tempfile.TemporaryDirectory() as folder:
-        network = PrivateTor(Path(folder), link)
+        network = PrivateTor(Path(folder), link, host)
         try:
             network.start()
             yield network
