@@ -58,8 +58,8 @@ lint: $(VENV)/installed-test
 deb:
 	@debian/build
 
-test-deb: deb
-	debian/check dist/dnscache_*.deb
+test-deb: deb $(VENV)/installed-test
+	DNSCACHE_TEST_EVERYTHING=1 $(BIN)/pytest -v tests/package
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m bench $(ONLY)

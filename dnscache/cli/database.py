@@ -6,6 +6,7 @@ from typing import Any
 
 from dnscache.cli.parser import Parser, checked
 from dnscache.config import sources, values
+from dnscache.errors import UserError
 
 _DB_VARIABLE = "DNSCACHE_DB"
 _EPILOG = f"""\
@@ -46,6 +47,7 @@ class DatabaseParser(Parser):
         if not path:
             problem = f"{config} does not set db" if config else "an argument is missing"
             self.error(f"{problem}: name the database folder first, or use --config or {_DB_VARIABLE}")
+        _check_access(path)
         flags = self.parse_intermixed_args(["DB", *arguments])
         flags.db = path
         return flags
@@ -54,6 +56,16 @@ class DatabaseParser(Parser):
 def looks_like_database(argument: str) -> bool:
     """Whether an argument is a folder, or is named like a database."""
     return os.path.isdir(argument) or argument.endswith(".db")
+
+
+def _check_access(path: str) -> None:
+    """The service's folder is closed to ordinary users, who did not even name it."""
+    try:
+        os.listdir(path)
+    except PermissionError as error:
+        raise UserError(f"cannot open {path}: {error.strerror}: run the command with sudo") from None
+    except OSError:
+        return  # The command says what is wrong with it, or makes the folder.
 
 
 def _starts_with_database(flags: argparse.Namespace) -> bool:

@@ -1,6 +1,7 @@
 """The settings in docs/recipes.md, tried with the C library's resolver in a network of their own."""
 
 import contextlib
+import json
 import re
 import tomllib
 
@@ -50,7 +51,7 @@ def follow(upstream, db, tmp_path):
         for key, values in tomllib.loads(recipe.replace("/etc/", f"{tmp_path}/")).items():
             settings[key] = settings.get(key, []) + values
         config = tmp_path / "dnscache.toml"
-        config.write_text("".join(f"{key} = {value!r}\n" for key, value in settings.items()))
+        config.write_text("".join(f"{key} = {json.dumps(value)}\n" for key, value in settings.items()))
         with Daemon(upstream, db, "--config", config, listen="127.0.0.1:53"):
             yield
 
@@ -100,7 +101,7 @@ def test_the_router_answers_for_local_names_and_sees_no_others(follow, look_up, 
 
 def test_short_names_come_from_a_hosts_file(follow, look_up, upstream, router, tmp_path):
     (tmp_path / "dnscache.hosts").write_text(f"{PRINTER} printer.lan\n")
-    (tmp_path / "resolv.conf").write_text(RESOLV_CONF.replace("search invalid", "search lan"))
+    (tmp_path / "resolv.conf").write_text(RESOLV_CONF.replace("search .", "search lan"))
     with follow(BY_HOSTS):
         assert look_up("printer") == {PRINTER}
         assert look_up("exmaple.com") == look_up("scanner") == set()
