@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from bench import chart, releases, results
 from bench.lab import RESULTS, ROOT, tool
 
-PARTS = ["programs", "weather", "hits", "large", "overload", "footprint", "files"]
+PARTS = ["programs", "weather", "hits", "large", "overload", "footprint", "files", "card"]
 
 
 def install_other_builds(parts):
