@@ -9,7 +9,7 @@ import asyncio
 import contextlib
 import logging
 import math
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -76,7 +76,7 @@ class Purger:
             self._shared.drop_unwritten(patterns.matches)
         if not patterns.is_everything:
             self._hide(patterns)
-            return partial(self._finish_flush, partial(self._flush_names, [patterns]), 0)
+            return partial(self._finish_flush, partial(self._flush_names, patterns), 0)
         entries = self._writer.order.entries + self._store.count_new()
         self._store.clear()
         self._cache.drop_all()
@@ -106,7 +106,7 @@ class Purger:
             self._has_work.clear()
             clear_count, due = self._store.clear_count, math.inf
             try:
-                await self._flush_names(list(self._hidden))
+                await self._flush_names()
                 async with self._rewriting:
                     await self._apply_rules()
                     if self._forget_after != math.inf:
@@ -174,17 +174,18 @@ class Purger:
                 raise
         return 0
 
-    async def _flush_names(self, flushes: Sequence[Patterns]) -> int:
-        """Carry out these flushes, and one that was interrupted. Returns how many entries went."""
+    async def _flush_names(self, flush: Patterns | None = None) -> int:
+        """Carry out this flush or else all that are left, and an interrupted one. Counts what went."""
         async with self._rewriting:
             await self._writer.settle()
-            texts = [*self._unfinished_names(), *(text for flush in flushes for text in flush.texts)]
+            begun = list(self._hidden)
+            texts = self._unfinished_names() + (flush.texts if flush else [t for f in begun for t in f.texts])
             if not texts:
                 return 0
             patterns = Patterns(list(dict.fromkeys(texts)))
             self._store.change(keys.UNFINISHED_FLUSH, cbor2.dumps({"names": patterns.texts}))
             removed = await self._remove(partial(without_names, patterns))
-            self._hidden = [flush for flush in self._hidden if not set(flush.texts) <= set(texts)]
+            self._hidden = [f for f in self._hidden if f not in begun or not set(f.texts) <= set(texts)]
             if not self._hidden:
                 self._store.is_hidden = None
             await self._writer.rewrite(without=keys.UNFINISHED_FLUSH)

@@ -53,14 +53,14 @@ def test_what_counts_as_a_renewal(old, new, expected):
     assert is_renewal(old, new) == expected
 
 
-def test_a_renewal_and_a_use_wait_five_minutes_and_then_all_sleeps(play, tmp_path):
+def test_a_renewal_and_a_use_wait_ten_minutes_and_then_all_sleeps(play, tmp_path):
     async def story():
         async with running(tmp_path, clock=clock()) as (store, admin):
             store.put(b"a.test", OLD)
             await asyncio.sleep(10)
             size, syncs = store.folder.size(), []
             store.folder.sync = lambda: syncs.append(1)
-            for _ in range(29):
+            for _ in range(59):
                 store.put(b"a.test", RENEWED)
                 store.touch(b"a.test")
                 await admin.status()  # A health check must not hurry them.
@@ -82,7 +82,7 @@ def test_news_overtakes_a_renewal_that_waits(play, tmp_path, news):
                 store.put(b"a.test", record)
                 await asyncio.sleep(0.1)
             assert store.database.get(b"a.test") == news
-            await asyncio.sleep(400)
+            await asyncio.sleep(700)
             assert store.get(b"a.test") == news
 
     play(story())

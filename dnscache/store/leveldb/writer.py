@@ -22,7 +22,7 @@ _BATCH, _LARGEST_BATCH = 250, 1000
 _TURNS_PER_TIDY_STEP = 8
 _GATHER = 0.02  # Well within the 100 ms that a kill may lose.
 _SYNC_AFTER = 2.0
-_LONGEST_WAIT = 300.0  # For a use or a renewal.
+_LONGEST_WAIT = 600.0  # For a use or a renewal.
 _FIRST_RETRY, _RETRY_EVERY = 0.5, 5.0
 
 _T = TypeVar("_T")
@@ -95,6 +95,8 @@ class Writer:
         if not skips_chore and (self._has_backlog() or self.order.needs_tidying):
             async with self._turn():
                 await self._do_chore()
+        # Uses that are nearly due go with the news, so that both share one sync.
+        due = self._uses_due - (self.longest_wait / 5 if store.unwritten else 0)
         size = _step_size(len(store.unwritten))
         for _ in range(len(store.unwritten) // size + 1):
             async with self._turn():
@@ -105,7 +107,7 @@ class Writer:
                 await self._write_uses(math.inf)  # Eviction needs them, and they share the batch's sync.
                 async with self._turn():
                     await self._evict()
-        if with_uses or now >= self._uses_due or len(store.used) >= MANY_USES:
+        if with_uses or now >= due or len(store.used) >= MANY_USES:
             await self._write_uses(math.inf)
 
     async def catch_up(self) -> None:
