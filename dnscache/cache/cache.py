@@ -220,6 +220,8 @@ class Cache:
 
     def drop_key(self, key: bytes) -> None:
         """The store has changed under this key, so memory must not answer for it."""
+        if not self._memory and not self.ready:  # As for a command that runs without the daemon.
+            return
         for question in keys.questions_at(key):
             self._drop(question)
             self._drop_messages_with(question)

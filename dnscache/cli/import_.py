@@ -1,6 +1,7 @@
 """dnscache import [DB] FILE"""
 
 import argparse
+import gc
 import logging
 import os
 import stat
@@ -22,6 +23,7 @@ from dnscache.formats.spool import SortedSpool
 log = logging.getLogger("dnscache")
 
 _MAX_WARNINGS = 20
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000  # An import makes millions of objects, and hardly any cycles.
 
 
 def make_parser() -> DatabaseParser:
@@ -52,6 +54,7 @@ def run(arguments: list[str]) -> int:
     if given.db is None and not os.path.isfile(given.file) and looks_like_database(given.file):
         parser.error("FILE is missing: name the file to import after the database, or - for standard input")
     flags = parser.parse_with_database(arguments)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     if flags.file == "-":
         entries = _read(sys.stdin.buffer, "standard input", flags)
     else:
@@ -59,9 +62,12 @@ def run(arguments: list[str]) -> int:
             entries = _read(file, flags.file, flags)
     outcomes: Counter[str] = Counter()
     with open_database(flags.db, create=True) as database, Progress("importing", len(entries)) as progress:
+        results = []
         for batch in entries.batches():
-            outcomes.update(database.call("learn", batch, flags.overwrite))
+            results.append(database.call_ahead("learn", batch, flags.overwrite))
             progress.advance(len(batch))
+        for result in results:
+            outcomes.update(result())
     print(", ".join(f"{outcome} {outcomes[outcome]}" for outcome in (LEARNED, KEPT, SKIPPED)))
     return 0
 

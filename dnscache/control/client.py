@@ -38,25 +38,29 @@ class AdminClient:
 
     def __init__(self, connection: socket.socket) -> None:
         self._connection = connection
+        self._awaited: list[Any] | None = None  # Where the result of an unfinished `call_ahead` belongs.
         self.has_learned = False
 
     def call(
         self, operation: str, *arguments: object, while_waiting: Callable[[], None] | None = None
     ) -> Any:
         """Run one of `Admin.OPERATIONS`, and return its result. Raises UserError."""
-        self.has_learned |= operation == "learn"
-        with _interrupt_afterwards():
-            request = frame([operation, *arguments])
-        with contextlib.suppress(ConnectionError):  # What the other side said before it went explains more.
-            self._connection.sendall(request)
+        self._send(operation, arguments)
         while while_waiting and not select.select([self._connection], [], [], 0.1)[0]:
             while_waiting()
-        data = self._receive(int.from_bytes(self._receive(LENGTH_SIZE)))
-        with _interrupt_afterwards():
-            response = cbor2.loads(data)
-        if "error" in response:
-            raise UserError(response["error"])
-        return response["result"]
+        return self._result()
+
+    def call_ahead(self, operation: str, *arguments: object) -> Callable[[], Any]:
+        """As `call`, but both sides work at once. The function that is returned waits for the result."""
+        self._send(operation, arguments)
+        results: list[Any] = []
+        self._awaited = results
+
+        def wait() -> Any:
+            self._take_awaited()
+            return results[0]
+
+        return wait
 
     def get(self, key: bytes) -> bytes | None:
         """The value under this key, if there is one."""
@@ -65,12 +69,36 @@ class AdminClient:
 
     def scan(self, key_range: KeyRange) -> Iterator[tuple[bytes, bytes]]:
         """The records of the range, in order."""
-        for found in keys.in_slices(lambda rest: self.call("scan", *rest), key_range):
+        found = self.call("scan", *key_range)
+        while found:
+            next_slice = self.call_ahead("scan", keys.just_after(found[-1][0]), key_range[1])
             yield from found
+            found = next_slice()
 
     def policy(self) -> Policy:
         """The options that the daemon last ran with."""
         return Policy.decode(self.get(keys.POLICY))
+
+    def _send(self, operation: str, arguments: tuple[object, ...]) -> None:
+        self.has_learned |= operation == "learn"
+        with _interrupt_afterwards():
+            request = frame([operation, *arguments])
+        self._take_awaited()
+        with contextlib.suppress(ConnectionError):  # What the other side said before it went explains more.
+            self._connection.sendall(request)
+
+    def _take_awaited(self) -> None:
+        results, self._awaited = self._awaited, None
+        if results is not None:
+            results.append(self._result())
+
+    def _result(self) -> Any:
+        data = self._receive(int.from_bytes(self._receive(LENGTH_SIZE)))
+        with _interrupt_afterwards():
+            response = cbor2.loads(data)
+        if "error" in response:
+            raise UserError(response["error"])
+        return response["result"]
 
     def _receive(self, size: int) -> bytes:
         data = bytearray()

@@ -17,11 +17,15 @@ class Networks:
     def __init__(self, networks: Iterable[Network | str] = ()) -> None:
         self.members = tuple(ip_network(network) for network in networks)
         self._ranges: dict[int, list[tuple[bytes, bytes]]] = {4: [], 16: []}
+        self._first_bytes = {_MAPPED_IPV4[0]}  # An address that starts with another is ruled out at once.
         for network in self.members:
             first, last = network.network_address.packed, network.broadcast_address.packed
             self._ranges[len(first)].append((first, last))
+            self._first_bytes.update(range(first[0], last[0] + 1))
 
     def __contains__(self, packed: bytes) -> bool:
+        if packed[0] not in self._first_bytes:
+            return False
         for first, last in self._ranges[len(packed)]:
             if first <= packed <= last:
                 return True

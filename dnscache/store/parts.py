@@ -30,13 +30,15 @@ _NUMBERS = {
     "seen_early_at": "seen_early_at",
 }
 _FACT_KEYS = (*_FLAGS, *_NUMBERS)
+_PLACES = range(len(_FACT_KEYS))
 _FACTS = attrgetter(*_FLAGS.values(), *_NUMBERS.values())
 
 
 def add_facts(fields: Fields, entry: Entry) -> None:
     """Add the entry's flags and numbers, if set. A plain answer is stored as the original dnscache does."""
     if any(facts := _FACTS(entry)):
-        fields.update(compress(zip(_FACT_KEYS, facts, strict=True), facts))
+        for place in compress(_PLACES, facts):
+            fields[_FACT_KEYS[place]] = facts[place]
 
 
 def check_numbers(fields: Fields) -> None:

@@ -159,7 +159,9 @@ def _address(fields: Fields, field: str) -> None:
 
 def decode_base64(text: str) -> bytes:
     """Decode as strictly as Go does, which allows only line ends. Raises ValueError."""
-    return binascii.a2b_base64(text.replace("\n", "").replace("\r", ""), strict_mode=True)
+    if "\n" in text or "\r" in text:
+        text = text.replace("\n", "").replace("\r", "")
+    return binascii.a2b_base64(text, strict_mode=True)
 
 
 def _unpack(field: str, text: str) -> Message:
