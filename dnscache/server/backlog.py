@@ -9,11 +9,13 @@ _ROOM = 4 << 20  # In bytes. It holds about 10,000 ordinary queries.
 _OBJECTS_SIZE = 350  # What Python's objects add to the bytes of one query.
 
 
-class _Queue(deque[Received]):
+class _Queue:
     """One client's queries, oldest first."""
 
-    host = ""
-    size = 0
+    def __init__(self, host: str) -> None:
+        self.host = host
+        self.queries: deque[Received] = deque()
+        self.size = 0
 
 
 class Backlog:
@@ -24,7 +26,7 @@ class Backlog:
         self._free = room
         self._queues: OrderedDict[str, _Queue] = OrderedDict()  # In the order of their turns.
         # Searching all queues would be slow, so each is compared with this one as it grows.
-        self._largest = _Queue()
+        self._largest = _Queue("")
 
     def __bool__(self) -> bool:
         return bool(self._queues)
@@ -33,10 +35,9 @@ class Backlog:
         """Queue a query. If there is no room, the oldest queries of the busiest client are dropped."""
         queue = self._queues.get(host)
         if queue is None:
-            queue = self._queues[host] = _Queue()
-            queue.host = host
+            queue = self._queues[host] = _Queue(host)
         size = len(query[0]) + _OBJECTS_SIZE
-        queue.append(query)
+        queue.queries.append(query)
         queue.size += size
         self._free -= size
         while True:
@@ -49,15 +50,15 @@ class Backlog:
 
     def take(self) -> Received:
         """The oldest query of the client whose turn it is. The backlog must not be empty."""
-        queue = next(iter(self._queues.values()))
-        self._queues.move_to_end(queue.host)
-        return self._pop(queue)
+        host = next(iter(self._queues))
+        self._queues.move_to_end(host)
+        return self._pop(self._queues[host])
 
     def _pop(self, queue: _Queue) -> Received:
-        query = queue.popleft()
+        query = queue.queries.popleft()
         size = len(query[0]) + _OBJECTS_SIZE
         queue.size -= size
         self._free += size
-        if not queue:
+        if not queue.size:
             del self._queues[queue.host]
         return query
