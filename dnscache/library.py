@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Protocol, overload
 
 from dnscache.cache.cache import Cache
 from dnscache.cache.extract import extract
-from dnscache.cache.policy import MAX_TTL, Policy, can_cache
+from dnscache.cache.policy import DEFAULTS, MAX_TTL, Policy, can_cache
 from dnscache.config import values
 from dnscache.errors import UserError
 from dnscache.formats import imported
@@ -63,12 +63,12 @@ class Resolver:
         store: Store,
         upstream: Upstream,
         *,
-        min_ttl: int = Policy.min_ttl,
-        max_ttl: int = Policy.max_ttl,
-        neg_ttl: int = Policy.neg_ttl,
-        stale_ttl: int = Policy.stale_ttl,
+        min_ttl: int = DEFAULTS.min_ttl,
+        max_ttl: int = DEFAULTS.max_ttl,
+        neg_ttl: int = DEFAULTS.neg_ttl,
+        stale_ttl: int = DEFAULTS.stale_ttl,
         max_stale: float | None = None,
-        gone_after: float | None = Policy.gone_after,
+        gone_after: float | None = DEFAULTS.gone_after,
         cache_types: Iterable[str] = (),
         hosts: Iterable[_Path] = (),
         zones: Iterable[_Path] = (),

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import cbor2
 
@@ -37,15 +36,18 @@ _STORED_KEYS = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass
 class Policy:
-    """The settings that decide what is kept and served. Its methods are told the time, and do no I/O."""
+    """The settings that decide what is kept and served. Its methods are told the time, and do no I/O.
+
+    It is never changed: use `dataclasses.replace`.
+    """
 
     min_ttl: int = 0
     max_ttl: int = MAX_TTL
     neg_ttl: int = 30
     stale_ttl: int = 0
-    max_stale: float | None = None
+    max_stale: float | int | None = None
     cache_types: tuple[int, ...] = ()  # ANY stands for all.
     no_cache_suffixes: tuple[bytes, ...] = ()
     no_cache_networks: tuple[str, ...] = ()
@@ -55,6 +57,12 @@ class Policy:
     gone_after: float = 86400
     keep_aliases: bool = False
     anchors: int = 0  # With --dnssec, the fingerprint of today's trust anchors.
+    _uncached_suffixes: tuple[bytes, ...] = field(init=False, compare=False)
+    _uncached_networks: Networks = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        self._uncached_suffixes = (names.ONION, *self.no_cache_suffixes)
+        self._uncached_networks = Networks((*VIRTUAL_RANGES, *self.no_cache_networks))
 
     def encode(self) -> bytes:
         """The policy as CBOR. The daemon stores it, so that commands follow it when the daemon is stopped."""
@@ -65,7 +73,9 @@ class Policy:
         """The reverse of `encode`. What is missing has its default."""
         fields = record.decode_map(value)
         known = {name: fields[key] for name, key in _STORED_KEYS.items() if key in fields}
-        return replace(cls(), **known)
+        return Policy(
+            **{name: tuple(value) if isinstance(value, list) else value for name, value in known.items()}
+        )
 
     def caches(self, question: Question) -> bool:
         """Whether answers of this type and class are kept at all."""
@@ -79,7 +89,7 @@ class Policy:
 
     def may_store_name(self, name: bytes) -> bool:
         """Whether --no-cache and the rule for .onion allow this name to be kept."""
-        suffixes = self._no_cache_suffixes
+        suffixes = self._uncached_suffixes
         return not (name.endswith(suffixes) and names.longest_suffix(name, suffixes))
 
     def may_store(self, question: Question, entry: Entry) -> bool:
@@ -88,22 +98,22 @@ class Policy:
             return False
         if keys.is_address(question):
             for address in entry.answers:  # noqa: SIM110 (a generator would cost more than the test)
-                if address.data in self._no_cache_networks:
+                if address.data in self._uncached_networks:
                     return False
             return True
         address_asked = _reversed_address(question.name) if question.type == codes.PTR else None
-        if address_asked and address_asked in self._no_cache_networks:
+        if address_asked and address_asked in self._uncached_networks:
             return False
         return all(self.may_store_name(name) for name in names_in(entry.answers))
 
     def leaves_alone(self, name: bytes, stored: bytes, addresses: Iterable[bytes]) -> bool:
         """A quick test that no rule touches an address record. If it fails, ask about each entry."""
         searched = name + stored.lower()
-        for suffix in self._no_cache_suffixes:
+        for suffix in self._uncached_suffixes:
             if suffix in searched:
                 return False
         for address in addresses:
-            if address in self._no_cache_networks or (self.deny_private and address in PRIVATE):
+            if address in self._uncached_networks or (self.deny_private and address in PRIVATE):
                 return False
         return True
 
@@ -147,7 +157,7 @@ class Policy:
         """Whether this is a private address under a public name, and --deny-private is on."""
         if not self.deny_private or len(answer.data) != codes.ADDRESS_SIZES.get(answer.type):
             return False
-        if answer.data not in PRIVATE or answer.data in self._no_cache_networks:
+        if answer.data not in PRIVATE or answer.data in self._uncached_networks:
             return False
         return self.is_public(question.name) and not names.is_under(question.name, special_names.LOCALHOST)
 
@@ -205,13 +215,8 @@ class Policy:
         """Whether the entry is fresh, or stale within --max-stale."""
         return now < self.served_until(self.expiry(question, entry, now))
 
-    @cached_property
-    def _no_cache_suffixes(self) -> tuple[bytes, ...]:
-        return (names.ONION, *self.no_cache_suffixes)
 
-    @cached_property
-    def _no_cache_networks(self) -> Networks:
-        return Networks((*VIRTUAL_RANGES, *self.no_cache_networks))
+DEFAULTS = Policy()
 
 
 def can_cache(question: Question) -> bool:

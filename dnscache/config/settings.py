@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
-from dnscache.cache.policy import Policy
+from dnscache.cache.policy import DEFAULTS
 from dnscache.config import values
 from dnscache.hits.ready import DEFAULT_MEMORY
 from dnscache.local.zone_file import ZoneFile
@@ -73,22 +73,22 @@ class Settings:
         "the database folder, made if it is missing")
 
     min_ttl: int = _option(
-        Policy.min_ttl, TTLS, "SECONDS", values.ttl,
+        DEFAULTS.min_ttl, TTLS, "SECONDS", values.ttl,
         "answers stay fresh at least this long")
     max_ttl: int = _option(
-        Policy.max_ttl, TTLS, "SECONDS", values.ttl,
+        DEFAULTS.max_ttl, TTLS, "SECONDS", values.ttl,
         "answers stay fresh at most this long (default: no limit)")
     neg_ttl: int = _option(
-        Policy.neg_ttl, TTLS, "SECONDS", values.ttl,
+        DEFAULTS.neg_ttl, TTLS, "SECONDS", values.ttl,
         "how long a missing address stays fresh")
     stale_ttl: int = _option(
-        Policy.stale_ttl, TTLS, "SECONDS", values.ttl,
+        DEFAULTS.stale_ttl, TTLS, "SECONDS", values.ttl,
         "the TTL of stale answers")
     max_stale: float | None = _option(
         None, TTLS, "SECONDS", values.duration,
         "do not serve what expired longer ago than this (default: no limit)")
     gone_after: float = _option(
-        Policy.gone_after, TTLS, "SECONDS", values.duration_or_never,
+        DEFAULTS.gone_after, TTLS, "SECONDS", values.duration_or_never,
         "believe that a name is gone once its zone has denied it for this long; or never")
 
     delete: tuple[str, ...] = _repeated(

@@ -1,10 +1,7 @@
 """Ask again without EDNS when a server rejects it, or may be dropping it in silence."""
 
-from dnscache.stats import Stats
-from dnscache.upstream.exchange import Attempt, Exchange, Owner
+from dnscache.upstream.exchange import Attempt, Exchange
 from dnscache.upstream.health import Path, Server
-from dnscache.upstream.pool import Pool
-from dnscache.wire.message import Question
 
 _WAIT_ON_CONNECTION = 4.0
 
@@ -12,11 +9,7 @@ _WAIT_ON_CONNECTION = 4.0
 class EdnsExchange(Exchange):
     """An exchange whose OPT record may be ours to leave out. What it finds goes into `Server.edns`."""
 
-    def __init__(
-        self, pool: Pool, question: Question, query: bytes, owner: Owner, stats: Stats, is_urgent: bool
-    ) -> None:
-        super().__init__(pool, question, query, owner, stats, is_urgent)
-        self._rejects_edns: tuple[Server, ...] = ()  # These have said FORMERR to this query.
+    _rejects_edns: tuple[Server, ...] = ()  # These have said FORMERR to this query.
 
     def _may_drop_edns(self, path: Path) -> bool:
         """Whether the query has an OPT record on this path that it can do without."""

@@ -4,7 +4,7 @@ Nothing else sends a query again. A channel writes each copy once, and reports w
 """
 
 import asyncio
-from typing import NamedTuple, Protocol
+from typing import Final, Protocol
 
 from dnscache.stats import Stats
 from dnscache.transport.channel import (
@@ -18,7 +18,7 @@ from dnscache.transport.channel import (
 )
 from dnscache.upstream.health import Path, Server
 from dnscache.upstream.pool import QUICK_REPLY, Pool
-from dnscache.wire.codes import AAAA, IN, NOERROR, NOTIMP, NXDOMAIN, REFUSED, SERVFAIL, A
+from dnscache.wire.codes import ADDRESS_SIZES, IN, NOERROR, NOTIMP, NXDOMAIN, REFUSED, SERVFAIL
 from dnscache.wire.message import Message, Question
 from dnscache.wire.names import ONION
 from dnscache.wire.scan import rcode_of
@@ -39,16 +39,22 @@ _LOST_AMID_REPLIES = 1  # Most likely the server takes only so many queries on a
 _MAX_STALLS = 3  # So many copies at most are sent because of a stall.
 # A query that comes back sooner than this after our last copy may be that copy, on its way round a loop.
 _MIN_PAUSE_FOR_CLIENT = 2.0
+_ANSWERS: Final = frozenset((NOERROR, NXDOMAIN))
+_FAILURES: Final = frozenset((SERVFAIL, REFUSED))
 
 
-class Reply(NamedTuple):
+class Reply:
     """A server's reply, and how it came."""
 
-    packet: bytes
-    path: Path
-    message: Message | None = None  # A forwarded reply is never parsed.
-    agreed: bool = False  # Every circuit gave this negative answer.
-    is_datagram: bool = False
+    agreed = False  # Every circuit gave this negative answer.
+
+    def __init__(
+        self, packet: bytes, path: Path, message: Message | None = None, is_datagram: bool = False
+    ) -> None:
+        self.packet = packet
+        self.path = path
+        self.message = message  # A forwarded reply is never parsed.
+        self.is_datagram = is_datagram
 
 
 class Owner(Protocol):
@@ -89,21 +95,13 @@ _NOBODY: Owner = _Nobody()
 class Attempt:
     """One copy of the query."""
 
-    __slots__ = (
-        "exchange",
-        "goes_alone",
-        "has_failed",
-        "has_stalled",
-        "is_open",
-        "is_probe",
-        "is_void",
-        "lacks_edns",
-        "over_tcp",
-        "path",
-        "sent",
-        "sent_at",
-        "suspicion",
-    )
+    # Most copies keep these values, so they are not set again for each.
+    is_probe = False  # It was sent to see how its path does, and not for its reply.
+    is_void = False  # It never reached the server, or its connection let it down.
+    has_failed = False  # The server failed this query, which may be no fault of the server.
+    has_stalled = False
+    goes_alone = False
+    suspicion = 0
     sent: Sent
 
     def __init__(self, exchange: "Exchange", path: Path, over_tcp: bool, now: float) -> None:
@@ -113,12 +111,6 @@ class Attempt:
         self.sent_at = now
         self.is_open = True  # A reply is still expected.
         self.lacks_edns = False
-        self.is_probe = False  # It was sent to see how its path does, and not for its reply.
-        self.is_void = False  # It never reached the server, or its connection let it down.
-        self.has_failed = False  # The server failed this query, which may be no fault of the server.
-        self.has_stalled = False
-        self.goes_alone = False
-        self.suspicion = 0
 
     @property
     def stays_local(self) -> bool:
@@ -132,7 +124,7 @@ class Attempt:
         if was_open:
             self._note_health(rcode_of(reply))
         if not exchange.is_closed:
-            exchange.judge(self, reply, is_duplicate=not was_open)
+            exchange.judge(self, reply, not was_open)
 
     def on_error(self, error: OSError) -> None:
         """Called by the channel when this copy was not delivered, or will get no reply."""
@@ -171,14 +163,14 @@ class Attempt:
         exchange, path = self.exchange, self.path
         server, now = path.server, exchange.loop.time()
         name, kind, cls = exchange.question
-        is_answer = rcode in (NOERROR, NXDOMAIN)
-        if kind not in (A, AAAA) and cls == IN and exchange.may_repeat and (is_answer or rcode == NOTIMP):
+        is_answer = rcode in _ANSWERS
+        if kind not in ADDRESS_SIZES and cls == IN and exchange.may_repeat and (is_answer or rcode == NOTIMP):
             server.note_type(kind, not is_answer, self.sent_at)
         is_made_up = server.silence.lacks_network and name.endswith(ONION)
         shows_health = not is_made_up and (is_answer or (rcode != NOTIMP and exchange.is_trying))
         if shows_health or server.silence.is_unreachable:
             server.note_reply(now)
-        if rcode in (SERVFAIL, REFUSED):
+        if rcode in _FAILURES:
             path.note_strike(self.sent_at, now)
         elif rcode != NOTIMP and not is_made_up:
             path.note_success(now - self.sent_at)
@@ -193,6 +185,12 @@ class Exchange:
     """
 
     may_repeat = True  # Whether the query is safe to send more than once.
+    _bad_reply: Reply | None = None
+    _errors = 0
+    _has_copy_planned = True
+    _started_at = 0.0
+    _deadline = 0.0
+    _is_passive = False
 
     def __init__(
         self, pool: Pool, question: Question, query: bytes, owner: Owner, stats: Stats, is_urgent: bool = True
@@ -208,12 +206,7 @@ class Exchange:
         self._owner = owner
         self._paths = pool.ranked()
         self._attempts: list[Attempt] = []
-        self._bad_reply: Reply | None = None
-        self._errors = 0
         self._timer: asyncio.TimerHandle | None = None
-        self._started_at = self._deadline = 0.0
-        self._is_passive = False
-        self._has_copy_planned = True
 
     def start(self, deadline: float, is_passive: bool = False) -> None:
         """Send the query, and try until this time of the event loop. It returns before any callback.

@@ -5,11 +5,12 @@ import os
 import random
 import struct
 from dataclasses import dataclass
+from typing import Final
 
 from dnscache.stats import Stats
 from dnscache.tor import rules
 from dnscache.upstream.edns import EdnsExchange
-from dnscache.upstream.exchange import Attempt, Owner, Reply
+from dnscache.upstream.exchange import Attempt, Exchange, Owner, Reply
 from dnscache.upstream.health import Path
 from dnscache.upstream.pool import Pool
 from dnscache.wire.build import pack_edns
@@ -17,9 +18,9 @@ from dnscache.wire.codes import DO, EDNS_UDP_SIZE, FORMERR, NOERROR, NOTIMP, NXD
 from dnscache.wire.message import Edns, Message, Question
 from dnscache.wire.scan import WireError, is_truncated, parse
 
-_HEADER = struct.Struct("!2sH8s").pack
-_PAIR = struct.Struct("!HH").pack
-_ONE_QUESTION_AND_OPT = b"\0\1\0\0\0\0\0\1"
+_HEADER: Final = struct.Struct("!2sH8s").pack
+_PAIR: Final = struct.Struct("!HH").pack
+_ONE_QUESTION_AND_OPT: Final = b"\0\1\0\0\0\0\0\1"
 _MAX_BAD_REPLIES = 3
 
 
@@ -36,18 +37,21 @@ class LookupStyle:
 class Lookup(EdnsExchange):
     """Parses each reply, and goes on asking after a failure, a truncation or a doubtful denial."""
 
+    _bad_replies = 0
+    _trusts_one_circuit = False
+    _doubtful: tuple[Attempt, Reply] | None = None  # A denial that waits for second opinions.
+    _denied_by: tuple[Path, ...] = ()
+    _chosen: tuple[Attempt, Reply] | None = None  # An answer that waits for its duplicates.
+
     def __init__(
         self, pool: Pool, question: Question, style: LookupStyle, owner: Owner, stats: Stats, is_urgent: bool
     ) -> None:
         name, kind, cls = question
-        query = _HEADER(os.urandom(2), style.flags, _ONE_QUESTION_AND_OPT) + name + _PAIR(kind, cls)
-        super().__init__(pool, question, query + style.opt, owner, stats, is_urgent)
+        query = (
+            _HEADER(os.urandom(2), style.flags, _ONE_QUESTION_AND_OPT) + name + _PAIR(kind, cls) + style.opt
+        )
+        Exchange.__init__(self, pool, question, query, owner, stats, is_urgent)
         self._style = style
-        self._bad_replies = 0
-        self._trusts_one_circuit = False
-        self._doubtful: tuple[Attempt, Reply] | None = None  # A denial that waits for second opinions.
-        self._denied_by: tuple[Path, ...] = ()
-        self._chosen: tuple[Attempt, Reply] | None = None  # An answer that waits for its duplicates.
 
     def ask_one_circuit(self) -> None:
         """Get no second opinions, as the circuits have agreed before. Each lookup picks one at random."""
@@ -64,8 +68,10 @@ class Lookup(EdnsExchange):
 
     def close(self) -> None:
         """Stop for good. The owner hears nothing more."""
-        super().close()
-        self._doubtful = self._chosen = None
+        if not self.is_closed:
+            Exchange.close(self)
+            if self._doubtful or self._chosen:
+                self._doubtful = self._chosen = None
 
     def judge(self, attempt: Attempt, packet: bytes, is_duplicate: bool) -> None:
         """Accept NOERROR and NXDOMAIN, and ask again in some way after anything else."""
@@ -76,7 +82,7 @@ class Lookup(EdnsExchange):
                 self._on_truncated(attempt)
             return
         try:
-            message = parse(packet)
+            message = parse(packet, self.question)
         except WireError:
             if not is_duplicate:
                 self._on_bad_reply(None)
@@ -124,7 +130,7 @@ class Lookup(EdnsExchange):
         has_other_circuits = len(attempt.path.server.paths) > 1
         if has_other_circuits and not self._chosen and rules.is_doubtful_denial(self.question, message):
             if self._trusts_one_circuit:
-                reply = reply._replace(agreed=True)
+                reply.agreed = True
             elif self.is_trying and (agreed := self._ask_other_circuits(attempt, reply, message)):
                 reply = agreed
             elif self.is_trying:
@@ -148,7 +154,8 @@ class Lookup(EdnsExchange):
             path for path in self.pool.paths if path.server is server and path not in self._denied_by
         ]
         if not self._paths:
-            return self._doubtful[1]._replace(agreed=True)
+            self._doubtful[1].agreed = True
+            return self._doubtful[1]
         due = [other.path for other in self._attempts if other.is_open]
         idle = [path for path in self._paths if path not in due]
         self.is_urgent &= self.question.type == A  # An AAAA client has its A answer to go on with.
