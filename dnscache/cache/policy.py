@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cbor2
 
@@ -72,10 +73,11 @@ class Policy:
     def decode(cls, value: bytes | None) -> "Policy":
         """The reverse of `encode`. What is missing has its default."""
         fields = record.decode_map(value)
-        known = {name: fields[key] for name, key in _STORED_KEYS.items() if key in fields}
-        return Policy(
-            **{name: tuple(value) if isinstance(value, list) else value for name, value in known.items()}
-        )
+        known: dict[str, Any] = {}
+        for name, key in _STORED_KEYS.items():
+            if key in fields:  # CBOR has no tuples.
+                known[name] = tuple(fields[key]) if isinstance(fields[key], list) else fields[key]
+        return Policy(**known)
 
     def caches(self, question: Question) -> bool:
         """Whether answers of this type and class are kept at all."""
