@@ -1,7 +1,6 @@
 """python -m bench.soak_transports [SECONDS]: new names through each transport, while its server restarts.
 
 The time is split between the runs. A client asks each name once, so any failure is a lost lookup.
-The UDP server is paused for a second instead of restarted, since a closed UDP port fails lookups at once.
 """
 
 import asyncio
@@ -69,7 +68,7 @@ async def main(folder, servers, seconds):
     rows, surprises = [], []
     async with SocksServer() as socks:
         runs = [
-            ("udp, dnsdist (paused, not restarted)", f"127.0.0.1:{dnsdist.ports['tcp']}", dnsdist, ()),
+            ("udp, dnsdist", f"127.0.0.1:{dnsdist.ports['tcp']}", dnsdist, ()),
             *((f"{s}, {p}", servers[p].url(s), servers[p], ()) for p in PROGRAMS for s in SCHEMES),
             ("quic, aioquic", quic.server.endpoint, quic, ()),
             (
@@ -81,8 +80,7 @@ async def main(folder, servers, seconds):
         ]
         for number, (title, url, server, options) in enumerate(runs):
             with Daemon(url, folder / f"db{number}", "--ca-file", server.ca_file, *options) as daemon:
-                upset = server.pause if title.startswith("udp") else server.restart
-                outcomes, restarts = await load(daemon, f"run{number}", seconds / len(runs), upset)
+                outcomes, restarts = await load(daemon, f"run{number}", seconds / len(runs), server.restart)
             servers["backend"].asked.clear()
             right = outcomes.pop("right", 0)
             rows.append((title, right, restarts, outcomes.total(), dict(outcomes) or ""))

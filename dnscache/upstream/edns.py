@@ -41,6 +41,8 @@ class EdnsExchange(Exchange):
     def _note_edns(self, attempt: Attempt) -> None:
         """Remember whether the server that answered this copy understands EDNS."""
         server = attempt.path.server
+        if server.edns.has_answered:
+            return
         if not attempt.lacks_edns:
             server.edns.note_answer()
         elif attempt.sent_at >= server.edns.avoided_until:

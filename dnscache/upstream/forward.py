@@ -20,7 +20,7 @@ class Forward(EdnsExchange):
         self, pool: Pool, question: Question, query: bytes, owner: Owner, stats: Stats, wants_whole: bool
     ) -> None:
         """`wants_whole` says that the client is on TCP, and cannot follow up on a truncated reply itself."""
-        super().__init__(pool, question, query, owner, stats, True)
+        super().__init__(pool, question, query, owner, stats)
         self._wants_whole = wants_whole
         self.may_repeat = is_standard_query(query)  # An update must not be applied twice.
 

@@ -159,11 +159,6 @@ class RealServer:
         self._process.kill()
         self._process.wait()
 
-    async def pause(self):
-        self.freeze()
-        await asyncio.sleep(1)
-        self._process.send_signal(signal.SIGCONT)
-
     async def restart(self):
         self.kill()
         await asyncio.to_thread(self.start)
