@@ -41,9 +41,7 @@ class Plan:
     def is_dns_port(self, server: Endpoint) -> bool:
         """Whether the server is Tor's DNSPort."""
         ports = (_DNS_PORT, *(_OTHER_DNS_PORTS if self.settings.tor_control else ()))
-        return self.seen_to_be_tor.get(
-            server, server.scheme == "udp" and is_nearby(server) and server.port in ports
-        )
+        return self.seen_to_be_tor.get(server, may_be_dns_port(server) and server.port in ports)
 
     def is_through_tor(self, server: Endpoint) -> bool:
         """Whether the server is Tor, or is reached through it."""
@@ -62,6 +60,11 @@ class Plan:
 def is_nearby(server: Endpoint) -> bool:
     """Whether the server is on this machine or a private network, as Tor's ports are."""
     return server.ip is not None and server.ip.packed in PRIVATE
+
+
+def may_be_dns_port(server: Endpoint) -> bool:
+    """Whether the server is on UDP, and is nearby or has a name, as a container does."""
+    return server.scheme == "udp" and (server.ip is None or is_nearby(server))
 
 
 def use_socks_port(address: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from dnscache.config.settings import Settings
-from dnscache.doctor.configured import Plan, is_nearby
+from dnscache.doctor.configured import Plan, is_nearby, may_be_dns_port
 from dnscache.errors import UserError
 from dnscache.net.endpoint import Endpoint
 from dnscache.net.networks import as_ip
@@ -99,7 +99,7 @@ async def _probe(settings: Settings, probe: Probe, zone: bytes) -> None:
 
 async def _probe_kind(settings: Settings, probe: Probe, zone: bytes) -> None:
     reply = await _ask(settings, probe, zone, codes.SOA, PATIENCE)
-    probe.is_dns_port = probe.server.scheme == "udp" and is_nearby(probe.server) and _is_from_dns_port(reply)
+    probe.is_dns_port = may_be_dns_port(probe.server) and _is_from_dns_port(reply)
     if probe.is_dns_port:
         asking = (_ask(settings, probe, _NO_ONION, kind, _PATIENCE_NEARBY) for kind in (codes.A, codes.AAAA))
         probe.made_up = [ip for reply in await asyncio.gather(*asking) for ip in _addresses(reply)]

@@ -14,7 +14,9 @@ def hint_for_closed_port(server: str) -> str | None:
     """Advice for when this server refuses queries, if its port is the one that Tor usually has."""
     if not server.endswith(_USUAL_PORT):
         return None
-    return f"Tor may be stopped, or its torrc may lack the line 'DNSPort {server.rpartition('/')[2]}'"
+    # Only a server with a host name is written with udp://, and torrc takes no name.
+    address = f"0.0.0.0{_USUAL_PORT}" if server.startswith("udp://") else server.rpartition("/")[2]
+    return f"Tor may be stopped, or its torrc may lack the line 'DNSPort {address}'"
 
 
 def is_doubtful_denial(question: Question, reply: Message) -> bool:

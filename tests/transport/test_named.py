@@ -5,6 +5,9 @@ import subprocess
 
 import pytest
 
+from dnscache.config.settings import Settings
+from dnscache.doctor.probes import Probe, _probe_kind
+from dnscache.net.endpoint import parse_endpoint
 from tests.support.daemon import failure
 from tests.support.tools import need_tool
 from tests.support.upstream import FakeUpstream, address, by_type, says, silence
@@ -58,6 +61,13 @@ def test_a_name_that_does_not_resolve_yet_is_waited_for(world):
 def test_a_truncated_reply_is_fetched_over_tcp(world):
     world.upstream.behaviour = lambda asked: (address(IP) if asked.over_tcp else says(flags="TC"))(asked)
     assert world.ask("a.test").data == [IP]
+
+
+def test_the_doctor_knows_tor_under_a_name(world):
+    world.upstream.behaviour = says(rcode="NOTIMP")
+    probe = Probe(parse_endpoint(f"udp://tor:{world.upstream.port}"), True)
+    world.run(_probe_kind(Settings(bootstrap=("127.0.0.1", world.upstreams[1].port)), probe, b"\0"))
+    assert probe.is_dns_port
 
 
 def test_without_a_bootstrap_server_the_name_is_refused(tmp_path):
