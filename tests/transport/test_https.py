@@ -183,3 +183,13 @@ async def test_a_broken_frame_ends_the_connection(frame, tmp_path):
         bench.server.handle = lambda request: request.peer.transport.write(frame)
         with pytest.raises(OSError, match="HTTP/2 failed"):
             await bench.open().send_once(make_query())
+
+
+async def test_a_server_that_turns_down_every_name_is_reported_as_down(tmp_path):
+    async with bench_for("https", tmp_path) as bench:
+        bench.server.handle, asker, seen = lambda request: request.reply(status="403"), bench.open(), []
+        for number in range(5):
+            with pytest.raises(OSError, match="403"):
+                await asker.exchange(make_query(f"n{number}.example."))
+            seen.append(asker.server.is_down)
+        assert seen == [False] * 4 + [True]
