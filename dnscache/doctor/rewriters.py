@@ -12,6 +12,7 @@ from dnscache.doctor.machine import RESOLV_CONF
 
 _GET_FLAGS = 0x80006601 | array.array("l").itemsize << 16  # FS_IOC_GETFLAGS, as lsattr uses it.
 _IMMUTABLE = 0x10
+_DHCPCD_HOOK = "/etc/dhcpcd.enter-hook"
 _OUR_MANAGER_FILE = "/etc/NetworkManager/conf.d/dnscache.conf"
 
 
@@ -31,8 +32,9 @@ def find_rewriters(running: Collection[str]) -> Iterator[tuple[str, str]]:
         yield "NetworkManager", f"put dns=none and systemd-resolved=false under [main] in {_OUR_MANAGER_FILE}"
     if ("dhclient" in running or _ifupdown_starts_dhclient()) and not _dhclient_is_hooked():
         yield "dhclient", "put 'make_resolv_conf() { :; }' in /etc/dhcp/dhclient-enter-hooks.d/zz-dnscache"
-    if is_used("dhcpcd", "dhcpcd") and not _has_line(r"nohook\s.*\bresolv\.conf", "/etc/dhcpcd.conf"):
-        yield "dhcpcd", "put 'nohook resolv.conf' in /etc/dhcpcd.conf"
+    if is_used("dhcpcd", "dhcpcd") and not _dhcpcd_skips_its_hook():
+        # Unlike nohook in dhcpcd.conf, this holds at once for a dhcpcd that is running.
+        yield "dhcpcd", f"""put 'skip_hooks="$skip_hooks resolv.conf"' in {_DHCPCD_HOOK}"""
     if "udhcpc" in running and not _has_line(r"RESOLV_CONF=.?(?i:no)", "/etc/udhcpc/udhcpc.conf"):
         yield "udhcpc", f"run 'chattr +i {RESOLV_CONF}'"
 
@@ -70,6 +72,10 @@ def _dhclient_is_hooked() -> bool:
     if "/systemd/" in os.path.realpath(RESOLV_CONF):
         own = parts
     return _has_line(r"make_resolv_conf\s*\(\)", "/etc/dhcp/dhclient-enter-hooks", *own)
+
+
+def _dhcpcd_skips_its_hook() -> bool:
+    return _has_line(r"(nohook\s|skip_hooks=).*\bresolv\.conf", "/etc/dhcpcd.conf", _DHCPCD_HOOK)
 
 
 def _has_line(pattern: str, *paths: str) -> bool:

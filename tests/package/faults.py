@@ -102,12 +102,12 @@ OWN_FAULTS = {
             f"systemctl mask --now systemd-resolved; mv /etc/nsswitch.conf{{.sound,}}; {RESTORE_RESOLV_CONF}",
             "resolved", f"{ROUTER}.*lan", leaks=True,
         ),
-        # resolv.conf is right, but the C library asks systemd-resolved without reading it.
+        # resolv.conf is right, but the C library asks systemd-resolved first, which leaks bare names.
         Fault(
             """rm -r /etc/systemd/resolved.conf.d
             systemctl unmask systemd-resolved; systemctl start systemd-resolved""",
             "systemctl mask --now systemd-resolved",
-            "resolved", ROUTER, leaks=True,
+            "resolved", ROUTER,
         ),
     ],
     "NetworkManager": [
@@ -119,7 +119,7 @@ OWN_FAULTS = {
     ],
     "dhcpcd": [
         Fault(
-            "sed -i.sound /^nohook/d /etc/dhcpcd.conf", "mv /etc/dhcpcd.conf{.sound,}", "rewriting", "dhcpcd"
+            "mv /etc/dhcpcd.enter-hook /root", "mv /root/dhcpcd.enter-hook /etc", "rewriting", "dhcpcd"
         ),
     ],
 }  # fmt: skip

@@ -51,7 +51,13 @@ SETUPS = {
         "systemctl restart NetworkManager; nm-online -s; nmcli connection up lan",
         ("NetworkManager",),
     ),
-    "dhcpcd": Setup("dhcpcd-base", "dhcpcd -4 --noarp -w", "dhcpcd --rebind; sleep 3", ("dhcpcd",)),
+    # A container has no udev to wait for.
+    "dhcpcd": Setup(
+        "dhcpcd-base",
+        r"printf 'nodev\nnoarp\nnodelay\n' >>/etc/dhcpcd.conf; dhcpcd",
+        "ip address flush eth0 scope global; dhcpcd --rebind",
+        ("dhcpcd",),
+    ),
 }
 
 
