@@ -5,6 +5,8 @@ import contextlib
 import json
 import signal
 import socket
+import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -14,6 +16,7 @@ from tests.support.daemon import eventually, run
 from tests.support.encrypted_servers import ADDRESS, ScriptedServer, until
 from tests.support.private_tor import private_tor
 from tests.support.redis_server import RedisServer
+from tests.support.slow_link import SlowLink
 from tests.support.socks import relay
 from tests.support.tools import need_tool
 from tests.support.upstream import FakeUpstream, in_thread, says
@@ -35,9 +38,15 @@ def the_internet(asked):
 
 
 @pytest.fixture(scope="module")
-def tor(namespace):
+def link(namespace):
+    with in_thread(SlowLink(delay=0)) as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def tor(link):
     run("address", "add", f"{RESOLVER_IP}/32", "dev", "lo", command=[need_tool("ip")])
-    with in_thread(FakeUpstream(the_internet, port=53)), private_tor() as network:
+    with in_thread(FakeUpstream(the_internet, port=53)), private_tor(link) as network:
         yield network
 
 
@@ -61,6 +70,12 @@ def circuits_used(stream, name, count):
         if status in ("SENTRESOLVE", "SENTCONNECT") and target.startswith(name):
             streams[stream_id] = circuit
     return set(streams.values())
+
+
+def has_circuit(tor):
+    with controller(tor) as (_, stream):
+        print("GETINFO circuit-status", end="\r\n", file=stream, flush=True)
+        return any(" BUILT " in line for line in iter(stream.readline, "250 OK\n"))
 
 
 def test_what_tor_answers(tor, serve, db):
@@ -226,6 +241,25 @@ def test_dnssec_says_that_dnsport_cannot_carry_it(tor, serve):
     daemon = serve("--dnssec", upstream=TOR_DNS)
     assert daemon.ask("a.test").rcode == "SERVFAIL"
     assert "tls://" in daemon.wait_for("--dnssec needs signatures")
+
+
+def test_no_lookup_fails_across_a_restart_and_a_resume(tor, link, serve):
+    """Each name is asked once, so a SERVFAIL cannot hide behind a client's retry."""
+    daemon = serve("--max-ttl", "0", "--timeout", "18", upstream=TOR_DNS)
+    assert daemon.ask("known.test").data == [IP]
+
+    tor.restart_client()
+    assert daemon.ask("after-restart.test").data == [IP]
+
+    link.go_down()
+    eventually(lambda: not has_circuit(tor))
+    with ThreadPoolExecutor() as pool:
+        new = pool.submit(daemon.ask, "after-resume.test")
+        assert daemon.ask("known.test").data == [IP]
+        time.sleep(2)  # Longer than a client with a fallback would wait.
+        assert not new.done()
+        link.come_up()
+        assert new.result().data == [IP]
 
 
 def test_answers_outlive_tor_and_a_kill(tor, serve):
