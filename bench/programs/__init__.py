@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from bench.lab import RESULTS, ROOT, Lab, tool
 from bench.programs import clients, report
+from bench.programs.gate import turn_to_start
 from bench.programs.states import DAYS, PATIENCE, SERVERS, SERVERS_BEHIND_TOR, SIMULATED_DAYS, TOR_DAYS, Run
 
 START_EVERY = 2  # Seconds between machines, so that their programs do not all start together.
@@ -32,15 +33,17 @@ def run():
     return report.failed_shares(results)
 
 
-def measure(cases):
+def measure(cases, at_a_time=MOST_MACHINES):
     """Returns {(server, day): {program: Run}} for the first runs in trouble."""
     if os.geteuid():
         sys.exit("the programs benchmark needs root, for its namespaces and for apt, ping and sshd")
-    with Lab() as lab, ThreadPoolExecutor(MOST_MACHINES) as pool:
+    with Lab() as lab, ThreadPoolExecutor(at_a_time) as pool:
         clients.build(lab.folder)
         pending = {}
         for case in cases:
             pending[case] = pool.submit(run_sound_machine, *case, lab.folder)
+            with turn_to_start(lab.folder):  # On a slower computer, this holds new machines back.
+                pass
             time.sleep(START_EVERY)
     results = {case: rounds.result() for case, rounds in pending.items() if rounds.result()}
     write_packet_log(results)
@@ -63,7 +66,7 @@ def run_sound_machine(server, day, built):
 def run_machine(server, day, built):
     """Returns {round: {program: Run}}."""
     unshare = [tool("unshare"), "--net", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc"]
-    command = [*unshare, sys.executable, "-m", "bench.programs.machine", server, day, built]
+    command = [*unshare, sys.executable, "-Wignore", "-m", "bench.programs.machine", server, day, built]
     process = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=MOST_SECONDS)
     if process.returncode:
         raise RuntimeError(process.stderr)

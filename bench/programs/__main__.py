@@ -11,4 +11,5 @@ if not sys.argv[1:]:
 days, servers = [*sys.argv[1:], ""][:2]
 for version in releases.COMMITS:
     releases.command(version)
-report.details(measure([case for case in CASES if re.search(servers, case[0]) and re.search(days, case[1])]))
+cases = [case for case in CASES if re.search(servers, case[0]) and re.search(days, case[1])]
+report.details(measure(cases, at_a_time=4))  # Few enough to leave room for other work.

@@ -97,7 +97,9 @@ class Machine:
         environment = program.prepare(home)
         (home / "resolv.conf").write_text(RESOLV_CONF.format(host=self._server.host) + search_list)
         script = 'mount --bind "$HOME/resolv.conf" /etc/resolv.conf && { read _; exec "$@"; }'
-        command = [tool("nice"), "-n", "3", tool("unshare"), "--mount", "sh", "-c", script, "sh"]
+        # Chromium would raise its own priority again if it could, and then delay the simulated upstream.
+        command = [tool("nice"), "-n", "3", tool("setpriv"), "--bounding-set=-sys_nice"]
+        command += [tool("unshare"), "--mount", "sh", "-c", script, "sh"]
         command += program.words(self._built, home)
         with (home / "output").open("w") as output:
             gate = subprocess.DEVNULL if program.is_browser else self._gate.pipe
