@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 from bench import releases, servers
 from bench.hits import hot_queries
-from bench.lab import DNSCACHE, Lab, Server, make_query, ports, table, wire_name
+from bench.lab import DNSCACHE, Lab, Server, make_query, ports, summary, table, wire_name
 
 RELEASE = "1.1.0"
 ENTRIES = int(os.environ.get("FILES_ENTRIES", 200_000))
@@ -153,10 +153,10 @@ def run():
             stopped(lab, build, source, path) for build, path in zip(builds, exports, strict=True)
         )
         assert filecmp.cmp(*exports, shallow=False), "the two exports differ"
-        table(
-            f"{ENTRIES:,} entries ({exports[0].stat().st_size / 1e6:.0f} MB), with the daemon stopped",
+        summary(
+            "files",
             [
-                "Command",
+                f"With {ENTRIES:,} entries",
                 "Time",
                 f"Time of {RELEASE}",
                 "Times as fast",
