@@ -80,8 +80,8 @@ class Fetcher:
         if not self.pending.join(question, waiter):
             self.pending.start(Miss(self, question, pool, known, True), waiter)
 
-    def refresh(self, question: Question, known: Entry | None) -> None:
-        """Look the question up in the background, if there is room.
+    def refresh(self, question: Question, known: Entry) -> None:
+        """Look a known entry up again in the background, if there is room.
 
         Half the room is kept for clients that wait, and almost all of it while the upstream is down.
         """

@@ -7,6 +7,7 @@ from dnscache.cache.policy import FALLBACK_TYPES
 from dnscache.cache.serving import is_fallback
 from dnscache.resolver.backoff import MAX_PAUSE, BackOff
 from dnscache.resolver.fetcher import Fetcher
+from dnscache.resolver.pending import CallbackWaiter
 from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.relay import Relay
 from dnscache.resolver.replies import Replies
@@ -68,7 +69,7 @@ class CachedAnswers:
             # cache, which would otherwise stay empty behind a forwarder that always sets CD.
             self._relay.look_up(question, pool, waiter)
             if cache.policy.may_store_name(question.name):
-                self._fetcher.refresh(question, None)
+                self._fetcher.fetch(question, pool, CallbackWaiter(request.client, lambda _: None), None)
         else:
             self._fetcher.fetch(question, pool, waiter, entry)
         return "stale" if entry is not None and waiter.is_done else "miss"

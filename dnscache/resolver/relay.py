@@ -127,6 +127,9 @@ class _RelayJob(Job):
     def on_failure(self, reply: Reply | None) -> None:
         outcome = _relayed(reply) if reply else NoReply()
         if self.is_past_hope():
+            # A lookup of ours has had its retries. For a forwarded query, the client's own is the only one.
+            if reply is not None and isinstance(self.exchange, Lookup):
+                self.pending.remember_failure(self.key, outcome)
             self.finish(outcome)
         else:
             self.time_out(outcome)

@@ -38,7 +38,7 @@ _LOST_WITH_NO_REPLY = 8  # Once is common, since a server may close an idle conn
 _LOST_AMID_REPLIES = 1  # Most likely the server takes only so many queries on a connection.
 _MAX_STALLS = 3  # So many copies at most are sent because of a stall.
 # A query that comes back sooner than this after our last copy may be that copy, on its way round a loop.
-_MIN_PAUSE_FOR_CLIENT = 2.0
+_MIN_PAUSE_FOR_CLIENT = 0.9
 _ANSWERS: Final = frozenset((NOERROR, NXDOMAIN))
 _FAILURES: Final = frozenset((SERVFAIL, REFUSED))
 
@@ -187,7 +187,6 @@ class Exchange:
     may_repeat = True  # Whether the query is safe to send more than once.
     _bad_reply: Reply | None = None
     _errors = 0
-    _has_copy_planned = True
     _started_at = 0.0
     _deadline = 0.0
     _is_passive = False
@@ -227,7 +226,7 @@ class Exchange:
     def note_new_client(self) -> None:
         """Another client waits for the reply. A plain forwarder would send its query, so one must go out."""
         self.is_urgent = True
-        if not self.is_trying or not self.may_repeat or (self._has_copy_planned and not self._is_passive):
+        if not self.is_trying or not self.may_repeat:
             return
         is_due = self.loop.time() - self._attempts[-1].sent_at >= _MIN_PAUSE_FOR_CLIENT
         if is_due and (free := self._free_paths()):
@@ -296,7 +295,7 @@ class Exchange:
         if not self.may_repeat or (attempt.over_tcp and not was_lost):
             return False
         if means_unreachable(error):
-            return self.is_urgent
+            return self.is_urgent and attempt.path.server.may_come_back(self.loop.time())
         # A server that has never been reached more likely has a lasting fault, such as a bad certificate.
         may_be_restarting = was_lost or attempt.path.latency is not None
         is_patient = self.is_urgent and may_be_restarting and not isinstance(error, QueryFailedError)
@@ -357,8 +356,7 @@ class Exchange:
         if self._timer:
             self._timer.cancel()
         when = self.loop.time() + seconds
-        self._has_copy_planned = when < self._deadline
-        if self._has_copy_planned:
+        if when < self._deadline:
             self._timer = self.loop.call_at(when, self._on_overdue)
         else:
             self._timer = self.loop.call_at(self._deadline, self._give_up)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from dnscache.errors import printable
 from dnscache.tor.rules import hint_for_closed_port
-from dnscache.transport.channel import LATEST_REPLY, Channel, QueryFailedError, QueryLostError
+from dnscache.transport.channel import Channel, QueryFailedError, QueryLostError
 from dnscache.upstream.habits import EdnsSupport, Refusals
 from dnscache.wire.codes import AAAA
 from dnscache.wire.message import Question
@@ -26,6 +26,8 @@ _MIN_RESEND, _MAX_RESEND = 1.0, 4.0
 
 # One name can be dead, so this many must time out, with nothing else heard, before a server is called down.
 _NAMES_TO_REPORT = 2
+_DEBT_LAPSES = 15.0  # By then the lookups have timed out, and have shown whether the server is down.
+_RESTART = 5.0
 _REFUSED_NAMES_TO_REPORT = 5  # A server that filters may well turn down a few in a row.
 
 
@@ -36,6 +38,7 @@ class Silence:
         self.owed_since = math.inf  # When the oldest query went out that it has not answered.
         self.last_asked_at = -math.inf
         self.is_unreachable = False  # The last query found the port closed, or no route to it.
+        self.unreachable_since = 0.0
         self.lacks_network = False  # An ordinary name has timed out.
         self.names: set[int] = set()  # Those that timed out. They are hashes, so that none outlives a flush.
 
@@ -56,6 +59,7 @@ class Server:
         self.tcp = tcp  # Where a truncated reply is asked for again.
         self.is_local = is_local  # It is on a loopback or private address, so it may be Tor.
         self.is_loopback = is_loopback
+        self.serves_only_routes = False
         self.edns = EdnsSupport()
         self.refusals = Refusals()
         self.silence = Silence()
@@ -75,12 +79,21 @@ class Server:
         """Call the watcher whenever the server goes down, comes back, or refuses other types than before."""
         self._watchers.append(watcher)
 
+    def may_come_back(self, now: float) -> bool:
+        """Whether a client should wait for the server although its port is closed.
+
+        With no default server, no new name can resolve anyway. But a route may be away for days, as with
+        a VPN, while a `search` list sends every name its way. So it is waited for only through a restart.
+        """
+        is_restarting = self._last_reply_at > -math.inf and now - self.silence.unreachable_since < _RESTART
+        return is_restarting or not self.serves_only_routes
+
     def note_question(self, question: Question, now: float) -> None:
         """The server is asked something new, and owes a reply until it next shows that it works."""
         name, kind, _ = question
         silence = self.silence
-        # One dead name, long ago, says nothing about a server that was not asked since.
-        if now - silence.last_asked_at > LATEST_REPLY and not self.is_down:
+        # One dead name says nothing about a server that was not asked since.
+        if now - silence.last_asked_at > _DEBT_LAPSES and not self.is_down:
             silence.owed_since = math.inf
         # A healthy Tor loses many AAAA lookups, and one with no network still answers the other two kinds.
         if kind != AAAA and kind not in self.refusals.types and not name.endswith(ONION):
@@ -135,6 +148,8 @@ class Server:
 
     def note_unreachable(self, now: float) -> None:
         """The port is closed. Each query finds that out at once, so no reply is owed."""
+        if not self.silence.is_unreachable:
+            self.silence.unreachable_since = now
         self.silence.is_unreachable, self.silence.owed_since = True, math.inf
         self.note_silence(math.inf, now)
         if not self._has_hinted and (hint := hint_for_closed_port(self.name)):

@@ -20,6 +20,8 @@ class Router:
         self.default = default
         self.routes = routes or {}
         self._warn_once = WarnOnce()
+        for server in self.servers:
+            server.serves_only_routes = server not in self.routes.get(names.ROOT, default).servers
 
     @property
     def servers(self) -> list[Server]:

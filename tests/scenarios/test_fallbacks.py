@@ -117,11 +117,11 @@ def test_a_stale_nxdomain_that_a_search_list_made_is_given_at_once(start, suffix
     ("earlier", "pause", "wait"),
     [
         (("dead.test", "A"), 0.5, 1.3),
-        (("dead.test", "A"), 30, 0),
-        (("dead.test", "A"), 300, 1.8),
-        (("dead.test", "AAAA"), 30, 1.8),
-        (("dead.onion", "A"), 30, 1.8),
-        (("dead.test", "HTTPS"), 30, 1.8),
+        (("dead.test", "A"), 12, 0),
+        (("dead.test", "A"), 30, 1.8),
+        (("dead.test", "AAAA"), 5, 1.8),
+        (("dead.onion", "A"), 5, 1.8),
+        (("dead.test", "HTTPS"), 5, 1.8),
     ],
 )
 def test_the_wait_counts_from_the_oldest_query_that_a_healthy_tor_would_have_answered(

@@ -58,10 +58,14 @@ def test_a_client_that_joins_late_has_its_own_timeout(start, kind, delay, second
     assert [(reply.rcode, reply.waited) for reply in replies] == [second, ("SERVFAIL", 10)]
 
 
-def test_a_client_that_joins_after_the_last_copy_has_its_query_sent(start):
+@pytest.mark.parametrize("earlier_timeouts", [0, 4])
+@pytest.mark.parametrize("joins_after", [1, 2.5, 8.1, 9.5])
+def test_a_client_that_joins_has_its_query_sent(start, earlier_timeouts, joins_after):
     world = start(silence)
+    for _ in range(earlier_timeouts):
+        world.ask("a.test")
     world.send("a.test")
-    world.wait(9.5)
+    world.wait(joins_after)
     world.upstream.behaviour = address(IP, after=1)
     assert outcome(world.ask("a.test")) == ("NOERROR", [IP], 1)
 
@@ -101,10 +105,30 @@ def test_a_port_that_stays_closed_fails_after_the_timeout_and_holds_up_no_known_
     assert outcome(world.ask("a.test")) == ("SERVFAIL", [], 10)
 
 
-def test_an_error_reply_is_remembered_for_a_second(start):
+@pytest.mark.parametrize(("has_answered", "waits"), [(False, [0, 0]), (True, [5.5, 0])])
+def test_a_route_is_waited_for_only_through_a_restart(start, has_answered, waits):
+    world = start(address(IP), "--route", "corp={0}", others=[silence], upstream="{1}")
+    if has_answered:
+        world.ask("known.corp")
+    world.close_port()
+    assert [world.ask(name).waited for name in ("a.corp", "b.corp")] == waits
+
+
+def test_a_cd_client_fills_the_cache_across_a_restart_of_the_upstream(start):
+    world = start(address(IP))
+    reopen = world.close_port()
+    client = world.send("a.test", flags="RD CD")
+    world.wait(2)
+    reopen()
+    world.wait(2)
+    assert (client.reply().data, list(world.store)) == ([IP], [b"a.test"])
+
+
+@pytest.mark.parametrize(("flags", "copies"), [("RD", 3), ("RD CD", 6)])
+def test_an_error_reply_is_remembered_for_a_second(start, flags, copies):
     world = start(SERVFAIL)
-    assert {world.ask("a.test").rcode for _ in range(60)} == {"SERVFAIL"}
-    assert len(world.upstream.asked) == 3
+    assert {world.ask("a.test", flags=flags).rcode for _ in range(60)} == {"SERVFAIL"}
+    assert len(world.upstream.asked) == copies
     world.upstream.behaviour = address(IP)
     world.wait(1)
     assert world.ask("a.test").data == [IP]
@@ -167,4 +191,4 @@ def test_a_loop_between_two_forwarders_ends(start, kind, timeouts):
         sent = len(world.upstream.asked)
         world.wait(300)
         world.loop.remove_reader(back)
-    assert len(world.upstream.asked) == sent < 60
+    assert len(world.upstream.asked) == sent < 100
