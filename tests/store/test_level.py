@@ -192,6 +192,17 @@ async def test_no_page_or_mark_outlives_an_evicted_record(tmp_path, lives, is_ti
         assert (names_in_the_order(store), writer.order.entries) == ({b"kept.test"}, 1)
 
 
+async def test_a_use_of_a_record_that_was_read_and_then_evicted_does_not_list_it_again(tmp_path):
+    async with opened(tmp_path) as (store, writer):
+        store.put(b"secret.test", POSITIVE)
+        await writer.settle()
+        assert store.get(b"secret.test") == POSITIVE
+        assert await order_of_eviction(store, writer) == [b"secret.test"]
+        store.touch(b"secret.test")
+        await writer.settle()
+        assert names_in_the_order(store) == set()
+
+
 async def test_the_marks_that_release_1_1_left_of_evicted_names_go(tmp_path):
     async with opened(tmp_path) as (store, _):
         state = {"format": 1, "count": 0, "deletions": 1, "marks": 1, "stamp": 1 << 50}

@@ -46,6 +46,9 @@ class State(Enum):
     ERASING = auto()  # Everything was flushed. The files await erasure, and no record is read.
 
 
+_ERASING = State.ERASING  # Looking a member up is slow, and every read needs this one.
+
+
 class Turn:
     """A lock on the files, and the thread that changes them. A cancellation waits until it is released."""
 
@@ -126,10 +129,12 @@ class Database:
 
     def get(self, key: bytes) -> bytes | None:
         """The value that is on the disk."""
-        if key.startswith(keys.SETTINGS):
+        if key < keys.ADDRESSES and key.startswith(keys.SETTINGS):
             return self._settings.get(key)
+        if self._leveldb is None or self.state is _ERASING:
+            raise self.unavailable()
         try:
-            value: bytes | None = self._readable().get(key, verify_checksums=True)
+            value: bytes | None = self._leveldb.get(key, verify_checksums=True)
         except plyvel.Error as error:
             raise self.fail(error) from error
         return value

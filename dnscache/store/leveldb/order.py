@@ -15,6 +15,7 @@ After another program or a repair has changed the records, a *survey* reads them
 anew. It runs in small steps while queries are answered.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterator, Sequence
 
@@ -27,6 +28,8 @@ from dnscache.store.leveldb.database import FORMAT, Changes, Database
 # Each tier has pages of its own. Negative answers are evicted first, and kept entries never.
 _NEGATIVE, _POSITIVE, _KEPT = _TIERS = (b"\0", b"\1", b"\2")
 _TIER_END = b"\xff"
+# Matches {"a4": {"t": time, "a": [one or more, which is how most address records begin.
+starts_with_a = re.compile(rb".\x62a4.\x61t\x1a....\x61a[\x81-\x98]", re.DOTALL).match
 
 _SECOND = 1_000_000  # Time stamps count microseconds.
 _FIRST_TIME = 1 << 41  # A lower stamp is a serial number of release 1.0, and tells no time.
@@ -103,15 +106,32 @@ class Order:
         return min((_stamp_of(page) / _SECOND for page in firsts), default=self._clock.now())
 
     def plan_writes(
-        self, records: Changes, used: Sequence[bytes], absent: Container[bytes], age: float = 0.0
+        self,
+        records: Changes,
+        used: Sequence[bytes],
+        absent: Container[bytes],
+        with_a: Container[bytes] = (),
+        age: float = 0.0,
     ) -> Changes:
         """Write the records, and list them, or else the used keys, as used this many seconds ago.
 
-        `absent` are known not to be on disk.
+        `absent` are known not to be on disk, and `with_a` to be there with an IPv4 address.
         """
         stamp, changes, pages = self._next_stamp(age), dict(records), _Pages(list)
         read, mark = self._database.get, stamp.to_bytes(_STAMP_SIZE)
+        positive, is_surveyed = pages[_POSITIVE, stamp], self._unseen_from is None
         for key in used or records:
+            # Most of the work is new names with an address, and uses of such names. Neither needs a read.
+            value = records.get(key)
+            if is_surveyed and value and key in absent and key >= keys.ADDRESSES and starts_with_a(value):
+                positive.append(key)
+                self.entries += 1
+                continue
+            if is_surveyed and key in with_a and key not in records:
+                positive.append(key)
+                changes[keys.MARKS + key] = mark
+                self.marks += 1
+                continue
             is_entry = keys.is_entry_key(key)
             if not is_entry and not key.startswith(keys.KEPT):
                 continue
@@ -280,6 +300,7 @@ class Order:
         return {
             keys.PAGES + tier + stamp.to_bytes(_STAMP_SIZE) + unique: _encode(listed)
             for (tier, stamp), listed in pages.items()
+            if listed
         }
 
 

@@ -16,6 +16,7 @@ from dnscache.store.keys import KeyRange, Slice
 from dnscache.store.leveldb.clock import uptime
 from dnscache.store.leveldb.database import Changes, Database, NewerFormat, State
 from dnscache.store.leveldb.folder import Folder, describe
+from dnscache.store.leveldb.order import starts_with_a
 from dnscache.store.leveldb.renewal import is_renewal
 
 log = logging.getLogger("dnscache")
@@ -26,7 +27,7 @@ MANY_USES = 1000  # This many wait no longer, so that writing them holds up no q
 _CHANGE_OVERHEAD = 200
 _MAX_UNWRITTEN_USES = 50_000
 _MAX_RENEWED = 2000
-_MAX_KNOWN_ABSENT = 8192
+_MAX_KNOWN_ABSENT, _MAX_KNOWN_WITH_A = 8192, 4096
 
 
 def _weight(key: bytes, value: bytes | None) -> int:
@@ -46,6 +47,7 @@ class LevelStore:
         self.uptime: Callable[[], float] = uptime
         self.is_hidden: Callable[[bytes, bytes], bool] | None = None  # Whether a flush is to remove a record.
         self.absent: set[bytes] = set()  # Keys known not to be on disk, which saves a second search.
+        self.with_a: set[bytes] = set()  # Keys known to be there with an IPv4 address, for the same reason.
         self.dropped = 0  # How many records found no room among the unwritten.
         self.clear_count = 0
         self._unwritten_bytes = 0
@@ -96,6 +98,10 @@ class LevelStore:
                     self.absent.clear()
                 self.absent.add(key)
                 return None
+            if key >= keys.ADDRESSES and starts_with_a(value):
+                if len(self.with_a) >= _MAX_KNOWN_WITH_A:
+                    self.with_a.clear()
+                self.with_a.add(key)
         if self.is_hidden is not None and value is not None and self.is_hidden(key, value):
             return None
         self._last_key, self._last_value = key, value
@@ -128,7 +134,8 @@ class LevelStore:
             self._unwritten_bytes -= _weight(key, self.unwritten[key])
         elif key in self.renewed:
             del self.renewed[key]
-        self._unwritten_bytes += _weight(key, value)
+        if value is not None:
+            self._unwritten_bytes += len(key) + len(value) + _CHANGE_OVERHEAD
         if not self.unwritten:  # Otherwise the writer is already on its way.
             self.database.has_work.set()
         self.unwritten[key], self._last_key = value, None
@@ -216,7 +223,8 @@ class LevelStore:
         for key, value in batch.items():
             if unwritten[key] is value:
                 del unwritten[key]
-                freed += _weight(key, value)
+                if value is not None:
+                    freed += len(key) + len(value) + _CHANGE_OVERHEAD
         self._unwritten_bytes -= freed
         if self._unwritten_bytes <= BEHIND_BYTES:
             self._has_reported_drops = False

@@ -192,7 +192,7 @@ class Writer:
                 renewals, used, last = store.take_uses(size, until)
                 if used:
                     age = self.clock.uptime() - last
-                    await self._write(self.order.plan_writes(renewals, used, store.absent, age))
+                    await self._write(self.order.plan_writes(renewals, used, store.absent, store.with_a, age))
                     store.mark_written(renewals)
 
     async def _retry_until_writable(self) -> None:
@@ -224,6 +224,7 @@ class Writer:
         await self._database.restore()
         self.order, self._chore = Order(self._database, self.clock), None
         self._store.absent.clear()
+        self._store.with_a.clear()
         # What was learned while the database could not be read did not see the other family of addresses.
         for key, value in list(self._store.unwritten.items()):
             if value and keys.is_address_key(key) and (stored := self._database.get(key)):
@@ -234,6 +235,7 @@ class Writer:
 
     async def _write(self, changes: Changes) -> None:
         await self._database.write(changes | self.order.state())
+        self._store.with_a.difference_update(changes)
         self._has_written.set()
 
     async def _do_chore(self) -> None:
