@@ -13,7 +13,6 @@ from bench import releases
 from bench.lab import DNSCACHE, Lab, summary, tool
 
 RELEASE = "1.1.0"
-CASES = {"Addresses stay the same": 0, "One answer in ten has a new address": 0.1}
 _MOUNT_AND_RUN = 'ip link set lo up && mount -o loop "$0.img" "$0" && exec "$@"'
 
 
@@ -21,15 +20,15 @@ def run():
     if os.geteuid():
         print("The writes to a card are not measured, since a loop device needs root.")
         return
-    builds = (DNSCACHE, releases.command(RELEASE))
-    with Lab() as lab, ThreadPoolExecutor(4) as pool:  # Only bytes are counted, so the days may overlap.
-        days = {
-            case: [pool.submit(_day, lab.new_path(), build, share) for build in builds]
-            for case, share in CASES.items()
-        }
-        rows = [[case, *(cell for day in both for cell in day.result())] for case, both in days.items()]
-    header = ["2,000 new names, TTL 60 s, 50,000 lookups", "Written", "Flushes"]
-    summary("card", [*header, f"Written by {RELEASE}", "Flushes"], rows)
+    cases = {
+        "Addresses stay the same": (DNSCACHE, 0),
+        "One answer in ten has a new address": (DNSCACHE, 0.1),
+        f"Release {RELEASE}, addresses stay the same": (releases.command(RELEASE), 0),
+    }
+    with Lab() as lab, ThreadPoolExecutor(len(cases)) as pool:  # Only bytes count, so the days may overlap.
+        days = {name: pool.submit(_day, lab.new_path(), *case) for name, case in cases.items()}
+        rows = [[name, *day.result()] for name, day in days.items()]
+    summary("card", ["2,000 new names, TTL 60 s, 50,000 lookups", "Written", "Flushes"], rows)
 
 
 def _day(folder, program, changing_share):
