@@ -1,6 +1,11 @@
 import ast
+import re
+from dataclasses import fields
 from graphlib import TopologicalSorter
 
+import pytest
+
+from dnscache.resolver.dispatcher import Dispatcher
 from tests.support.tools import ROOT
 
 LAYERS = [
@@ -50,3 +55,20 @@ def test_no_modules_import_each_other_in_a_circle():
         imports[module] = {node.module for node in nodes} | submodules
     order = list(TopologicalSorter(imports).static_order())  # It raises if there is a circle.
     assert order.index("dnscache.wire.scan") < order.index("dnscache.server.daemon")
+
+
+@pytest.mark.parametrize(
+    ("room", "other"),
+    [("transport", "hits"), ("formats", "transport"), ("config", "transport"), ("cache", "tor")],
+)
+def test_rooms_that_need_not_know_each_other_do_not(room, other):
+    files = list(ROOT.glob(f"dnscache/{room}/**/*.py"))
+    assert files
+    assert [file.name for file in files if f"from dnscache.{other}" in file.read_text()] == []
+
+
+def test_nothing_outside_the_resolver_reaches_through_the_dispatcher():
+    files = [file for file in ROOT.glob("dnscache/**/*.py") if file.parent.name != "resolver"]
+    used = {name for file in files for name in re.findall(r"dispatcher\.(\w+)", file.read_text())}
+    assert "handle" in used
+    assert used.isdisjoint(field.name for field in fields(Dispatcher))

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from dnscache.errors import WarnOnce
 from dnscache.stats import Stats
-from dnscache.wire.build import pack
 from dnscache.wire.codes import BADVERS, EDE_NO_REACHABLE_AUTHORITY, FORMERR
 from dnscache.wire.message import Message, Question
 
@@ -53,7 +52,7 @@ class ReplyChecker:
         """The verdict, or None if the keys did not come in time."""
         try:
             async with asyncio.timeout(timeout):
-                verdict = await self.validator.validate(question, pack(reply))
+                verdict = await self.validator.validate(question, reply)
         except TimeoutError:
             return None
         if is_bogus(verdict):

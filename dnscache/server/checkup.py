@@ -5,13 +5,14 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from dnscache.cache.cache import Cache
 from dnscache.config.settings import Settings
 from dnscache.doctor import configured, live
 from dnscache.doctor.findings import Report, listed, problems_in
 from dnscache.errors import UserError
 from dnscache.net.endpoint import Address, Endpoint, format_address
-from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.server.sockets import refuse_loop
+from dnscache.server.wiring import Wiring
 from dnscache.store.leveldb.folder import Folder
 from dnscache.wire.codes import IN
 from dnscache.wire.message import Question
@@ -31,12 +32,13 @@ class Checkup:
     )
 
     def __init__(
-        self, settings: Settings, listening: Sequence[Address], dispatcher: Dispatcher, folder: Folder
+        self, settings: Settings, listening: Sequence[Address], cache: Cache, wiring: Wiring, folder: Folder
     ) -> None:
         self.control: TorControl | None = None
         self._settings = settings
         self._listening = list(dict.fromkeys(listening))
-        self._dispatcher = dispatcher
+        self._cache = cache
+        self._wiring = wiring
         self._folder = folder
         self._configured = configured.CHECKS.run(configured.Plan(settings))
 
@@ -85,14 +87,12 @@ class Checkup:
 
     def expect(self, name: bytes) -> None:
         """Answer for this made-up name here, and note that it came."""
-        self._dispatcher.local.expect(name)
+        self._wiring.local.expect(name)
 
     def has_arrived(self, name: bytes) -> bool:
         """Whether a client has asked for an expected name."""
-        return self._dispatcher.local.has_arrived(name)
+        return self._wiring.local.has_arrived(name)
 
     def explain(self, name: bytes, kind: int) -> list[dict[str, Any]]:
         """What a client would get for this question, and why."""
-        from dnscache.doctor.explain import Explainer
-
-        return Explainer.of(self._dispatcher).explain(Question(name.lower(), kind, IN), time.time())
+        return self._wiring.make_explainer(self._cache).explain(Question(name.lower(), kind, IN), time.time())

@@ -99,7 +99,7 @@ class _Daemon:
 
         listeners = await self._listen(listening, dispatcher.handle, cache.ready, stats, wiring)
         bound = [own.getsockname()[:2] for own in listening]
-        checkup = admin.checkup = Checkup(settings, bound, dispatcher, store.folder)
+        checkup = admin.checkup = Checkup(settings, bound, cache, wiring, store.folder)
         checkup.log_problems()
         if wiring.new_tor_control:
             on_newnym = partial(_forget_identity, wiring, dispatcher, admin, listeners)

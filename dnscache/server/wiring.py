@@ -5,6 +5,7 @@ import socket
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from dnscache.cache.cache import Cache, memory_for
 from dnscache.cache.policy import Policy
@@ -26,6 +27,9 @@ from dnscache.transport.channel import Observer
 from dnscache.upstream.router import Router
 from dnscache.upstream.servers import UpstreamOptions, Upstreams
 
+if TYPE_CHECKING:
+    from dnscache.doctor.explain import Explainer
+
 
 class Wiring:
     """The daemon's parts. Files are read and extras imported on construction, before root is given up."""
@@ -37,7 +41,13 @@ class Wiring:
         self._stats = stats
         self.hit_loop = hits.choose(settings.hit_loop)
         self._open_upstreams(listening, observer)
-        self._local = self.load_local_data()
+        self.local = LocalAnswers(
+            self.load_local_data(),
+            settings.deny_names,
+            settings.deny_types,
+            self.router.routes,
+            settings.deny_unqualified,
+        )
         self.new_tor_control = self.serve_metrics = self.new_shared_store = self._new_validator = None
         self._fingerprint = 0
         if settings.tor_control:
@@ -93,14 +103,10 @@ class Wiring:
     ) -> Dispatcher:
         """The resolver over this cache."""
         settings = self._settings
-        data, self._local = self._local, None  # A reload must be able to free it.
-        local = LocalAnswers(
-            data, settings.deny_names, settings.deny_types, self.router.routes, settings.deny_unqualified
-        )
         return build_dispatcher(
             cache,
             self.router,
-            local,
+            self.local,
             self._stats,
             clock,
             timeout=settings.timeout,
@@ -111,6 +117,14 @@ class Wiring:
             new_validator=self._new_validator,
             shared=shared,
             is_disk_behind=is_disk_behind,
+        )
+
+    def make_explainer(self, cache: Cache) -> "Explainer":
+        """What tells how the resolver over this cache would answer."""
+        from dnscache.doctor.explain import Explainer
+
+        return Explainer(
+            cache.store.get, cache.policy, self.local, self.router, self._settings.classes or None
         )
 
     def _open_upstreams(self, listening: Sequence[socket.socket], observer: Observer | None) -> None:

@@ -15,6 +15,7 @@ from dnscache.dnssec.validation.validator import Status, Validator
 from dnscache.wire import codes, names
 from dnscache.wire.build import pack
 from dnscache.wire.message import Question
+from dnscache.wire.scan import parse
 from tests.dnssec import servers
 from tests.dnssec.cases import CASES
 from tests.dnssec.forgeries import FALSE_ADDRESS
@@ -56,7 +57,7 @@ def answer_data(reply):
 def test_validator_agrees_with_unbound(validator, case):
     name, kind = case.question.split()
     question = Question(names.from_text(name), codes.parse_type(kind), codes.IN)
-    verdict = asyncio.run(validator.validate(question, asyncio.run(fetch(question))))
+    verdict = asyncio.run(validator.validate(question, parse(asyncio.run(fetch(question)))))
     unbound = servers.ask(servers.UNBOUND_PORT, name, kind)
 
     ours = codes.rcode_name(verdict.message.rcode), verdict.status is Status.SECURE

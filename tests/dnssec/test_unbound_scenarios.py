@@ -10,6 +10,7 @@ from dnscache.dnssec import crypto
 from dnscache.dnssec.anchors import load_anchors
 from dnscache.dnssec.validation.validator import Status, Validator
 from dnscache.wire.message import Question
+from dnscache.wire.scan import parse
 from tests.dnssec.rpl import Upstream, read_scenario
 from tests.support.tools import shared
 
@@ -81,7 +82,7 @@ async def replay(path, anchor_file):
                 continue  # These never reach the validator, or they inspect Unbound's cache.
             cached = None if expected.rcode == dns.rcode.SERVFAIL else expected
             reply = upstream.resolve(query.name, query.type, cached)
-            verdict = await validator.validate(Question(query.name.to_wire(), query.type, 1), reply)
+            verdict = await validator.validate(Question(query.name.to_wire(), query.type, 1), parse(reply))
             yield step, agrees(verdict, query, expected)
 
 

@@ -12,6 +12,7 @@ from dnscache.dnssec.anchors import fingerprint
 from dnscache.dnssec.validation.validator import Validator
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
+from dnscache.wire.scan import parse
 
 START = 1_800_000_000
 DAY = 86400
@@ -59,7 +60,7 @@ class World:
 
     async def validate_bytes(self, packet, name="www.example.", kind="A"):
         question = Question(names.from_text(name), codes.parse_type(kind), codes.IN)
-        return await self.validator.validate(question, packet)
+        return await self.validator.validate(question, parse(packet))
 
     async def _fetch(self, question, attempt):
         if attempt >= len(self.paths):

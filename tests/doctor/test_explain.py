@@ -4,7 +4,6 @@ import json
 
 import pytest
 
-from dnscache.doctor.explain import Explainer
 from dnscache.formats.records import data_to_text
 from dnscache.wire import codes, names
 from dnscache.wire.message import Question
@@ -73,7 +72,7 @@ def test_it_foretells_the_reply_and_changes_nothing(asked, age, source, state, w
 
         before = everything()
         question = Question(names.from_text(name), codes.parse_type(kind), codes.IN)
-        steps = Explainer.of(world.dispatcher).explain(question, world.now())
+        steps = world.wiring.make_explainer(world.cache).explain(question, world.now())
         world.wait(0.1)
         assert everything() == before and not list(world.cache.ready.take_used(None))
         reply, last = world.ask(name, kind), steps[-1]

@@ -16,7 +16,7 @@ from dnscache.dnssec.validation.verdict import DNSSEC_BOGUS, BogusError, Insecur
 from dnscache.wire.codes import AD, ANY, CNAME, DNAME, IN, NOERROR, NXDOMAIN, QR, RA, RCODE, RD, SERVFAIL, SOA
 from dnscache.wire.message import Message, Question, Record
 from dnscache.wire.names import MAX_NAME_SIZE, suffixes
-from dnscache.wire.scan import WireError, parse, read_name
+from dnscache.wire.scan import WireError, read_name
 
 __all__ = ["Status", "Validator", "Verdict"]
 
@@ -37,10 +37,10 @@ class Validator:
         self._keys.retire()
         self._keys = self._new_cache()
 
-    async def validate(self, question: Question, response: bytes) -> Verdict:
+    async def validate(self, question: Question, reply: Message) -> Verdict:
         """Judge a reply. Bad data and failed fetches give a bogus verdict. Its message has AD clear."""
         try:
-            return await _Validation(self._keys, self._clock(), question, parse(response)).run()
+            return await _Validation(self._keys, self._clock(), question, reply).run()
         except WireError:
             return _bogus(question, BogusError(DNSSEC_BOGUS, "the answer is malformed"))
         except BogusError as error:
