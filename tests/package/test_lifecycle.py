@@ -1,9 +1,10 @@
 """One machine installs, upgrades, removes and purges the package. Each test goes on from the one before."""
 
+import subprocess
+
 import pytest
 
 from tests.package.machine import boot
-from tests.support.daemon import run
 from tests.support.tools import ROOT, need_tool
 
 REMEMBERED = "198.51.100.7"
@@ -31,10 +32,7 @@ def ask(machine, question):
 
 def test_lintian_has_no_complaint():
     (package,) = ROOT.glob("dist/dnscache_*.deb")
-    result = run(
-        "--allow-root", "--fail-on=error,warning", package, command=[need_tool("lintian")], check=False
-    )
-    assert result.returncode == 0, result.stdout
+    subprocess.run([need_tool("lintian"), "--allow-root", "--fail-on=error,warning", package], check=True)
 
 
 def test_the_install_says_who_has_port_53(machine):
