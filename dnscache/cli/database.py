@@ -47,7 +47,7 @@ class DatabaseParser(Parser):
         if not path:
             problem = f"{config} does not set db" if config else "an argument is missing"
             self.error(f"{problem}: name the database folder first, or use --config or {_DB_VARIABLE}")
-        _check_access(path)
+        check_access(path)
         flags = self.parse_intermixed_args(["DB", *arguments])
         flags.db = path
         return flags
@@ -58,7 +58,7 @@ def looks_like_database(argument: str) -> bool:
     return os.path.isdir(argument) or argument.endswith(".db")
 
 
-def _check_access(path: str) -> None:
+def check_access(path: str) -> None:
     """The service's folder is closed to ordinary users, who did not even name it."""
     try:
         os.listdir(path)

@@ -24,8 +24,9 @@ def make_parser() -> DatabaseParser:
 def run(arguments: list[str]) -> int:
     """Print what the checks find, and return the exit status."""
     flags = make_parser().parse_with_database(arguments)
+    installed = find_installed(flags.db, flags.config)
     logging.getLogger("dnscache").handlers = []  # The report says all that the probes would log.
-    report = examine(flags.db, find_installed(flags.db, flags.config))
+    report = examine(flags.db, installed)
     problems = sum(each.status == PROBLEM for found in report.values() for each in found)
     if flags.json:
         checks = [{"check": name, **each._asdict()} for name, found in report.items() for each in found]

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 
 from dnscache.cache.policy import Policy
-from dnscache.cli.database import DatabaseParser, looks_like_database
+from dnscache.cli.database import DatabaseParser, check_access
 from dnscache.config import sources
 from dnscache.config.settings import Settings
 from dnscache.control.client import open_database
@@ -22,6 +22,7 @@ from dnscache.net.networks import as_ip
 from dnscache.server.wiring import Wiring
 from dnscache.stats import Stats
 from dnscache.store import keys
+from dnscache.store.leveldb import contents
 from dnscache.text.passwords import without_password
 from dnscache.text.units import format_age
 from dnscache.wire import codes, names
@@ -65,14 +66,15 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, str, Question]:
     parser = make_parser()
     flags = parser.parse_intermixed_args(arguments)
     words = [flags.db, *flags.words] if flags.db is not None else []
-    is_path = len(words) > 1 and (looks_like_database(words[0]) or words[0].startswith(("/", "./", "../")))
+    is_path = len(words) > 2 or (len(words) == 2 and _is_folder(words[0]))
     db = words.pop(0) if is_path else sources.find_database(flags.config, os.environ)
     if not db:
         parser.error("an argument is missing: name the database folder first, or use --config")
+    check_access(db)
     if not 1 <= len(words) <= 2:
         parser.error("give one name, and after it a type if it is not A")
     name, kind = words[0], words[1] if words[1:] else None
-    if (ip := as_ip(name)) and (kind or "PTR").upper() == "PTR":
+    if (ip := as_ip(name.partition("%")[0])) and (kind or "PTR").upper() == "PTR":
         name, kind = ip.reverse_pointer, "PTR"
     try:
         return (
@@ -82,6 +84,14 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, str, Question]:
         )
     except ValueError as error:
         parser.error(without_password(str(error), name))
+
+
+def _is_folder(word: str) -> bool:
+    """Whether the first of two words is DB. A name may happen to be that of some folder, as the root is."""
+    if word.startswith(("/", "./", "../")) or word.endswith((".db", "/")):
+        return True
+    check_access(word)
+    return os.path.isdir(word) and contents.is_database(word)
 
 
 async def _explain_here(

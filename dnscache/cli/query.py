@@ -126,7 +126,7 @@ def _parse_words(words: list[str]) -> tuple[Question, tuple[Endpoint, ...]]:
     if not 1 <= len(rest) <= 3:
         raise ValueError("give one name, and after it a type if it is not A")
     name, kind, cls = *rest, *("A", "IN")[len(rest) - 1 :]  # The defaults fill in what is left out.
-    if (ip := as_ip(name)) and (len(rest) == 1 or kind.upper() == "PTR"):
+    if (ip := as_ip(name.partition("%")[0])) and (len(rest) == 1 or kind.upper() == "PTR"):
         name, kind = ip.reverse_pointer, "PTR"
     # Any valid name may be asked about, but a URL is a mistake, and may hold a password.
     read_name = names.from_typed if "://" in name else names.from_text

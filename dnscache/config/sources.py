@@ -129,6 +129,12 @@ def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
     path = named_file(flags.config, environment)
     given = (from_file(path) if path else {}) | from_environment(environment) | from_flags(flags)
     settings = Settings(**given)
+    refuse_misfits(settings)
+    return settings
+
+
+def refuse_misfits(settings: Settings) -> None:
+    """Raise UserError if the settings do not fit together."""
     if settings.min_ttl > settings.max_ttl:
         raise UserError(
             f"--min-ttl ({settings.min_ttl}) is above --max-ttl ({settings.max_ttl}): "
@@ -144,7 +150,6 @@ def load(flags: argparse.Namespace, environment: Mapping[str, str]) -> Settings:
     if settings.tor_password_file and not os.path.exists(settings.tor_password_file):
         # The message leaves out the path, which may be the password itself.
         raise UserError("--tor-password-file: cannot find the file: give its path, not the password")
-    return settings
 
 
 def named_file(config: str | None, environment: Mapping[str, str]) -> str | None:

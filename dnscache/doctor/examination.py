@@ -32,6 +32,7 @@ def examine(db: str, installed: service.Installed | None) -> Report:
         except (UserError, TimeoutError) as error:
             report = _without_daemon(db, error, installed)
         else:
+            own["set_aside"] = [os.path.join(db, folder) for folder in own["set_aside"]]
             report = _with_daemon(daemon, own, installed)
     if installed:
         report |= service.CHECKS.run(installed)

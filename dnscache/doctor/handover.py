@@ -10,7 +10,7 @@ from dnscache.net.proxy import Proxy
 
 
 def encode_settings(settings: Settings) -> dict[str, Any]:
-    """Those that the checks of the upstreams read, as plain values."""
+    """Those that decide where names go, as plain values."""
     return {
         "upstream": [astuple(server) for server in settings.upstream],
         "route": [(suffix, [astuple(server) for server in servers]) for suffix, servers in settings.route],
@@ -20,6 +20,8 @@ def encode_settings(settings: Settings) -> dict[str, Any]:
         "cache_types": settings.cache_types,
         "circuits": settings.circuits,
         "dnssec": settings.dnssec,
+        "deny_names": settings.deny_names,
+        "deny_unqualified": settings.deny_unqualified,
         "deny_private": settings.deny_private,
         # Of these two it matters only whether they are set.
         "tor_control": settings.tor_control and "set",
@@ -39,5 +41,6 @@ def decode_settings(values: dict[str, Any]) -> Settings:
         "proxy": values["proxy"] and Proxy(*values["proxy"]),
         "bootstrap": values["bootstrap"] and tuple(values["bootstrap"]),
         "cache_types": tuple(values["cache_types"]),
+        "deny_names": tuple(values["deny_names"]),
     }
     return Settings(**values | converted)

@@ -20,6 +20,9 @@ RESOLV_CONF = "/etc/resolv.conf"
 RESOLVED_STUBS = (("127.0.0.53", 53), ("127.0.0.54", 53))
 _RESOLVED_SOCKET = "/run/systemd/resolve/io.systemd.Resolve"
 _BUS_PATIENCE = 3.0
+_SETTING = re.compile(r"(?i)(nameserver|options|search|domain)\s")
+# glibc wants a keyword in small letters at the very start, and takes a comment for more suffixes.
+_PLAIN_SETTING = re.compile(rb"(nameserver|options)[ \t]+[^\s#;]+([ \t].*)?|(search|domain)[ \t][^#;\r]+")
 
 
 @dataclass
@@ -31,6 +34,7 @@ class ResolvConf:
     search_source: str = RESOLV_CONF
     timeout: int = 5
     holds_back_bare_names: bool = False  # Only glibc knows the option for this.
+    misread: list[str] = field(default_factory=list)  # The lines that glibc does not read as they look.
 
 
 @dataclass
@@ -54,11 +58,12 @@ class Resolved:
 
 def read_resolv_conf(path: str = RESOLV_CONF) -> ResolvConf:
     """Read the file as resolv.conf(5) describes it, with the defaults for what it leaves out."""
-    found, search, options = ResolvConf(), None, []
-    for line in read_lines(path):
+    lines = read_lines(path)
+    found, search, options = ResolvConf(misread=_misread(path, lines)), None, []
+    for line in lines:
         keyword, *words = line.lower().split()
-        if keyword == "nameserver" and words and (ip := as_ip(re.split("[#;]", words[0])[0])):
-            found.servers.append((str(ip), 53))
+        if keyword == "nameserver" and words and (host := _host_of(re.split("[#;]", words[0])[0])):
+            found.servers.append((host, 53))
         elif keyword in ("search", "domain") and words:
             search = re.split("[#;]", " ".join(words))[0].split()[: 1 if keyword == "domain" else None]
         elif keyword == "options":
@@ -74,6 +79,22 @@ def read_resolv_conf(path: str = RESOLV_CONF) -> ResolvConf:
     found.holds_back_bare_names = "no-tld-query" in options and bool(found.search) and "." not in search
     found.servers = found.servers or [("127.0.0.1", 53)]
     return found
+
+
+def _host_of(word: str) -> str | None:
+    """The address in its usual form. The C library also takes forms such as 127.1 and 192.168.001.001."""
+    try:
+        return str(as_ip(word) or socket.inet_ntoa(socket.inet_aton(word)))
+    except (OSError, ValueError):
+        return None
+
+
+def _misread(path: str, lines: list[str]) -> list[str]:
+    """The settings among these lines that the file does not hold in the one form that glibc knows."""
+    settings = list(filter(_SETTING.match, lines))
+    written = Path(path).read_bytes().split(b"\n") if settings else []
+    plain = {line.decode("ascii", "ignore").strip() for line in filter(_PLAIN_SETTING.fullmatch, written)}
+    return [line for line in settings if line.encode("ascii", "ignore").decode().strip() not in plain]
 
 
 def read_name_services(path: str = "/etc/nsswitch.conf") -> list[str]:

@@ -102,11 +102,14 @@ async def _probe_kind(settings: Settings, probe: Probe, zone: bytes) -> None:
     probe.is_dns_port = may_be_dns_port(probe.server) and _is_from_dns_port(reply)
     if probe.is_dns_port:
         asking = (_ask(settings, probe, _NO_ONION, kind, _PATIENCE_NEARBY) for kind in (codes.A, codes.AAAA))
-        probe.made_up = [ip for reply in await asyncio.gather(*asking) for ip in _addresses(reply)]
+        replies = await asyncio.gather(*asking)
+        # Some routers say NOTIMP too. Unlike them, Tor never denies an onion name.
+        probe.is_dns_port = not any(reply and reply.rcode == codes.NXDOMAIN for reply in replies)
+        probe.made_up = [ip for reply in replies for ip in _addresses(reply)]
 
 
 def _is_from_dns_port(reply: Message | None) -> bool:
-    """Every other resolver knows the type SOA. Tor says NOTIMP, even while it has no network."""
+    """Most resolvers know the type SOA. Tor says NOTIMP, even while it has no network."""
     return reply is not None and reply.rcode == codes.NOTIMP
 
 

@@ -13,6 +13,7 @@ from dnscache.doctor.machine import RESOLV_CONF
 _GET_FLAGS = 0x80006601 | array.array("l").itemsize << 16  # FS_IOC_GETFLAGS, as lsattr uses it.
 _IMMUTABLE = 0x10
 _DHCPCD_HOOK = "/etc/dhcpcd.enter-hook"
+_RESOLVCONF, _OPENRESOLV_CONF = "/sbin/resolvconf", "/etc/resolvconf.conf"
 _OUR_MANAGER_FILE = "/etc/NetworkManager/conf.d/dnscache.conf"
 
 
@@ -23,7 +24,10 @@ def find_rewriters(running: Collection[str]) -> Iterator[tuple[str, str]]:
     target = os.path.realpath(RESOLV_CONF)
 
     def is_used(program: str, unit: str) -> bool:
-        return program in running or bool(glob.glob(f"/etc/systemd/system/*.wants/{unit}.service"))
+        # A unit that is masked or removed keeps the link that enabled it.
+        is_masked = os.path.realpath(f"/etc/systemd/system/{unit}.service") == os.devnull
+        is_enabled = any(map(os.path.exists, glob.glob(f"/etc/systemd/system/*.wants/{unit}.service")))
+        return program in running or (is_enabled and not is_masked)
 
     if "/resolvconf/" in target or target == "/run/systemd/resolve/resolv.conf":
         owner = "resolvconf" if "/resolvconf/" in target else "systemd-resolved"
@@ -35,6 +39,10 @@ def find_rewriters(running: Collection[str]) -> Iterator[tuple[str, str]]:
     if is_used("dhcpcd", "dhcpcd") and not _dhcpcd_skips_its_hook():
         # Unlike nohook in dhcpcd.conf, this holds at once for a dhcpcd that is running.
         yield "dhcpcd", f"""put 'skip_hooks="$skip_hooks resolv.conf"' in {_DHCPCD_HOOK}"""
+    if is_used("rdnssd", "rdnssd") and not os.path.exists(_RESOLVCONF):  # Or else it only calls resolvconf.
+        yield "rdnssd", "run 'systemctl mask --now rdnssd'"
+    if _openresolv_writes():
+        yield "openresolv", f"put resolvconf=NO in {_OPENRESOLV_CONF}"
     if "udhcpc" in running and not _has_line(r"RESOLV_CONF=.?(?i:no)", "/etc/udhcpc/udhcpc.conf"):
         yield "udhcpc", f"run 'chattr +i {RESOLV_CONF}'"
 
@@ -76,6 +84,13 @@ def _dhclient_is_hooked() -> bool:
 
 def _dhcpcd_skips_its_hook() -> bool:
     return _has_line(r"(nohook\s|skip_hooks=).*\bresolv\.conf", "/etc/dhcpcd.conf", _DHCPCD_HOOK)
+
+
+def _openresolv_writes() -> bool:
+    """Unlike Debian's resolvconf, it overwrites a plain file too, whenever a VPN or DHCP client calls it."""
+    is_installed = _has_line(r"OPENRESOLV_VERSION=", _RESOLVCONF)
+    is_off = _has_line(r"(resolvconf|libc)=.?(?i:no|false|off|0)\b", _OPENRESOLV_CONF)
+    return is_installed and not is_off
 
 
 def _has_line(pattern: str, *paths: str) -> bool:

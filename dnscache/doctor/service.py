@@ -1,6 +1,7 @@
 """Whether the daemon can read its files once it has given up root, or runs in systemd's sandbox."""
 
 import grp
+import logging
 import os
 import pwd
 import stat
@@ -12,6 +13,9 @@ from dnscache.config import sources
 from dnscache.config.settings import Settings
 from dnscache.doctor import conffiles
 from dnscache.doctor.findings import Checks, Findings, problem
+from dnscache.errors import UserError
+
+log = logging.getLogger("dnscache")
 
 _UNIT = "dnscache.service"
 _UNIT_FOLDERS = tuple(
@@ -24,6 +28,7 @@ _OWN_FOLDERS = {
     "CacheDirectory": "/var/cache",
     "RuntimeDirectory": "/run",
 }
+_MISSING = "it does not exist"
 _YES = ("yes", "true", "on", "1")
 
 
@@ -56,7 +61,7 @@ class Account:
                 if not self._may(path, right):
                     return f"{path} is closed to it"
             except FileNotFoundError:
-                return "it does not exist"
+                return _MISSING
             except OSError:  # Whoever asks may not look there, so nothing is known.
                 return None
         return None
@@ -79,12 +84,27 @@ class Installed:
 
 def find_installed(db: str, config: str | None) -> Installed | None:
     """The configuration that goes with this database. The service's own may be for another daemon."""
-    settings = sources.find_settings(config, os.environ)
+    try:
+        settings = sources.find_settings(config, os.environ)
+    except UserError as error:
+        if sources.named_file(config, os.environ):
+            raise
+        log.warning("going on without the service's settings: %s", error)
+        return None
     is_for_this_one = config or (settings.db and os.path.realpath(settings.db) == os.path.realpath(db))
     return Installed(settings, sources.find_config(config, os.environ)) if is_for_this_one else None
 
 
 CHECKS: Checks[Installed] = Checks()
+
+
+@CHECKS.add("start")
+def _settings_fit_together(installed: Installed) -> Findings:
+    try:
+        sources.refuse_misfits(installed.settings)
+    except UserError as error:
+        cause, _, cure = str(error).partition(": ")
+        yield problem(f"the daemon cannot start: {cause}", cure)
 
 
 @CHECKS.add("files", "the daemon can read its files")
@@ -102,11 +122,13 @@ def _files_are_readable(installed: Installed) -> Findings:
     elif settings.user and (account := _named_account(settings.user)):
         harm = "so SIGHUP cannot reload it"  # At the start it is read as root.
     else:
-        return
+        account, harm = Account("the daemon", user=0), "so it cannot start"
     for file in files:
         if obstacle := account.obstacle(file):
             cure = "move it to /etc, and make it readable with chmod a+r"
-            if file == settings.tor_password_file:
+            if obstacle == _MISSING:
+                cure = "correct its path, or take it out of the settings"
+            elif file == settings.tor_password_file:
                 cure = "hand it over with LoadCredential= in 'systemctl edit dnscache'"
             yield problem(f"{account.name} cannot read {file} ({obstacle}), {harm}", cure)
 

@@ -1,6 +1,7 @@
 """The checks of the way from a program to the daemon. They need the daemon to be running."""
 
 import os
+import re
 import socket
 import threading
 from collections.abc import Callable
@@ -52,6 +53,12 @@ class System:
         return servers
 
     @property
+    def direct_servers(self) -> list[Address]:
+        """The servers of resolv.conf, other than systemd-resolved."""
+        stubs = RESOLVED_STUBS if self.uses_resolved else ()
+        return [server for server in self.resolv_conf.servers if server not in stubs]
+
+    @property
     def address(self) -> str:
         """Where the daemon can be reached, for use in a cure."""
         host, port = next((each for each in self.listening if each[1] == 53), self.listening[0])
@@ -62,9 +69,11 @@ class System:
 def look_at_system(ask: AskDaemon, listening: list[Address], plan: Plan) -> System:
     """Read the machine's configuration, and make one lookup."""
     resolv_conf, services = machine.read_resolv_conf(), machine.read_name_services()
-    uses_resolved = any(server in RESOLVED_STUBS for server in resolv_conf.servers) or (
-        "resolve" in services and machine.is_resolved_running()
-    )
+    stubs = [server for server in resolv_conf.servers if server in RESOLVED_STUBS]
+    if machine.is_resolved_running():
+        uses_resolved = bool(stubs) or "resolve" in services
+    else:  # dnscache may have taken over its address.
+        uses_resolved = not all(ask("listens_on", *stub) for stub in stubs)
     resolved = machine.ask_resolved() if uses_resolved else None
     return System(ask, listening, plan, resolv_conf, services, uses_resolved, resolved, _arrives(ask))
 
@@ -104,6 +113,8 @@ def _a_lookup_arrives(system: System) -> Findings:
         yield problem(
             f"{cause}: the C library asks no DNS", "add dns to the hosts line of /etc/nsswitch.conf"
         )
+    elif system.resolv_conf.misread:
+        yield problem(cause, f"first mend the lines of {RESOLV_CONF} that the C library misreads")
     elif system.uses_resolved:
         cure = _STOP_RESOLVED
         if system.resolved and any(map(system.is_daemon, system.resolved.main.servers)):
@@ -121,21 +132,29 @@ def _a_lookup_arrives(system: System) -> Findings:
         yield problem(f"{cause}: it went to {format_address(first)}", cure)
 
 
+@CHECKS.add("resolv.conf")
+def _resolv_conf_is_read_as_it_looks(system: System) -> Findings:
+    for line in system.resolv_conf.misread:
+        plain = " ".join(re.split("[#;]", line)[0].lower().split())
+        yield _leak(
+            system,
+            f"the C library ignores or misreads the line '{line}'",
+            f"write just '{plain}', with no indent or comment, and save {RESOLV_CONF} as ASCII with Unix "
+            "line ends",
+        )
+
+
 @CHECKS.add("nameservers", "no other nameserver is asked")
 def _no_other_nameserver(system: System) -> Findings:
-    first, *rest = system.resolv_conf.servers
-
-    def is_other(server: Address) -> bool:
-        return server not in RESOLVED_STUBS and not system.is_daemon(server)
-
-    if is_other(first) and system.has_arrived and not system.uses_resolved:
-        yield note(
-            f"lookups pass through another program at {format_address(first)}, which may ask others",
-            "make sure that it asks only dnscache",
+    others = [server for server in dict.fromkeys(system.direct_servers) if not system.is_daemon(server)]
+    # If dnscache is listed too, the lookup may have come straight to it after the other server failed.
+    if system.has_arrived and not system.uses_resolved and set(others) == set(system.resolv_conf.servers):
+        yield _leak(
+            system,
+            f"lookups pass through another program at {format_address(others.pop(0))}, which may ask others",
+            f"let dnscache listen on port 53, and make it the only nameserver of {RESOLV_CONF}",
         )
-    elif is_other(first):
-        rest.insert(0, first)
-    for host, _ in dict.fromkeys(filter(is_other, rest)):
+    for host, _ in others:
         yield problem(
             f"{RESOLV_CONF} lists {host}, which is not dnscache and is asked too",
             f"delete the line 'nameserver {host}'",
@@ -238,8 +257,7 @@ def _no_bare_name_leaves(system: System) -> Findings:
         text = "systemd-resolved announces lookups of bare host names to the local network"
         yield _leak(system, text, f"put LLMNR=no in {_RESOLVED_CONF}, and restart it")
     # systemd-resolved keeps a name with one label away from DNS servers.
-    is_direct = any(server not in RESOLVED_STUBS for server in system.resolv_conf.servers)
-    if is_direct and system.plan.uses_tor and system.where_to(f"host-{os.urandom(4).hex()}"):
+    if system.direct_servers and system.plan.uses_tor and system.where_to(f"host-{os.urandom(4).hex()}"):
         text = "a bare host name, such as 'printer', would go to a Tor exit"
         cure = "set deny-unqualified = true, and restart dnscache"
         if system.resolv_conf.holds_back_bare_names:
@@ -249,7 +267,7 @@ def _no_bare_name_leaves(system: System) -> Findings:
 
 
 def _leak(system: System, text: str, cure: str) -> Finding:
-    """Without Tor, it is ordinary for local names to reach the network."""
+    """Without Tor, it is ordinary for names to reach the network."""
     return Finding(PROBLEM if system.plan.uses_tor else NOTE, text, cure)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from dnscache.cli.serve import make_parser
 from dnscache.config import sources
-from dnscache.doctor import configured, machine
+from dnscache.doctor import configured, machine, rewriters
 from dnscache.doctor.findings import problems_in
 from dnscache.doctor.handover import decode_settings, encode_settings
 from tests.support.daemon import Daemon
@@ -71,10 +71,38 @@ def test_resolv_conf(text, servers, search, timeout, tmp_path, monkeypatch):
     assert ([host for host, _ in found.servers], found.search, found.timeout) == (servers, search, timeout)
 
 
+@pytest.mark.parametrize(
+    ("text", "misread"),
+    [
+        (b"# search a # b\nnameserver\t::1 # caf\xe9\nsearch a b \noptions rotate # c", []),
+        (b"search . # none\n", ["search . # none"]),
+        (b"search a\n  search .\n", ["search ."]),
+        (b"Search .\n", ["Search ."]),
+        (b"nameserver ::1#x\n", ["nameserver ::1#x"]),
+        (b"nameserver ::1\r\nsearch .\r\n", ["nameserver ::1", "search ."]),
+        (b"\xef\xbb\xbfsearch .\nnameserver ::1\n", ["search ."]),
+        ("search .\n".encode("utf-16"), ["search ."]),
+    ],
+)
+def test_the_lines_that_glibc_does_not_read_as_they_look(text, misread, tmp_path):
+    (tmp_path / "resolv.conf").write_bytes(text)
+    assert machine.read_resolv_conf(str(tmp_path / "resolv.conf")).misread == misread
+
+
 @pytest.mark.parametrize(("search", "expected"), [("invalid", True), (".", False), ("invalid .", False)])
 def test_no_tld_query_needs_a_suffix(search, expected, tmp_path):
     (tmp_path / "resolv.conf").write_text(f"search {search}\noptions no-tld-query\n")
     assert machine.read_resolv_conf(str(tmp_path / "resolv.conf")).holds_back_bare_names == expected
+
+
+def test_openresolv_counts_until_it_is_switched_off(tmp_path, monkeypatch):
+    (program := tmp_path / "resolvconf").write_text('OPENRESOLV_VERSION="3.12.0"\n')
+    monkeypatch.setattr(rewriters, "_RESOLVCONF", str(program))
+    monkeypatch.setattr(rewriters, "_OPENRESOLV_CONF", str(settings := tmp_path / "conf"))
+    monkeypatch.setattr(rewriters, "RESOLV_CONF", str(tmp_path / "resolv.conf"))
+    assert "resolvconf=NO" in dict(rewriters.find_rewriters(()))["openresolv"]
+    settings.write_text("resolvconf=NO\n")
+    assert "openresolv" not in dict(rewriters.find_rewriters(()))
 
 
 def test_a_pipe_in_place_of_a_file_does_not_hang(tmp_path):

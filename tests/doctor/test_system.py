@@ -78,11 +78,68 @@ def test_dnsmasq_on_port_53_is_named(machine, router):
     assert int(leaked.removesuffix(".example"), 16)
 
 
-def test_a_forwarder_in_between_is_no_problem_but_is_mentioned(machine, router):
+def test_a_forwarder_in_between_is_a_problem_only_with_tor(machine, router, tor):
     start_dnsmasq(machine, "127.0.0.1#5053")
-    machine.serve("127.0.0.9", listen="127.0.0.1:5053")
-    found = machine.doctor()
+    with machine.serve("127.0.0.9", listen="127.0.0.1:5053"):
+        found = machine.doctor()
     assert not found.problems and "another program" in found.notes["nameservers"]
+    machine.serve(TOR, NO_BARE_NAMES, listen="127.0.0.1:5053")
+    assert "another program" in machine.doctor().problems["nameservers"]
+
+
+def test_a_server_that_fails_before_dnscache_is_asked_is_named(machine, tor):
+    machine.serve(TOR, NO_BARE_NAMES)
+    machine.write("/etc/resolv.conf", "nameserver 127.0.000.9\nnameserver 127.0.0.1\n search .\n")
+    found = machine.doctor()
+    assert "arrives" in found.passed and "delete the line 'nameserver 127.0.0.9'" in str(found.problems)
+    assert "write just 'search .'" in found.problems["resolv.conf"]
+
+
+def test_dnscache_may_take_the_address_of_systemd_resolved(machine, tor):
+    machine.serve(TOR, listen="127.0.0.53:53")
+    machine.write("/etc/resolv.conf", "nameserver 127.0.0.53\nsearch .\n")
+    assert list(machine.doctor().problems) == ["bare-names"]
+
+
+def test_a_router_that_knows_few_types_is_not_taken_for_tor(machine, tor):
+    def like_a_router(asked):
+        return (says(rcode="NXDOMAIN") if asked.name.endswith("onion") else like_tor)(asked)
+
+    with in_thread(FakeUpstream(like_a_router, host="127.0.0.9", port=53)):
+        machine.serve(f"{TOR},127.0.0.9", NO_BARE_NAMES)
+        assert "mixed with 127.0.0.9" in machine.doctor().problems["tor-mixed"]
+
+
+def test_rdnssd_counts_until_it_is_masked(machine, tor):
+    machine.serve(TOR, NO_BARE_NAMES)
+    machine.write("/etc/systemd/system/multi-user.target.wants/rdnssd.service", "")
+    assert "mask --now rdnssd" in machine.doctor().problems["rewriting"]
+    machine.path("/etc/systemd/system/rdnssd.service").symlink_to("/dev/null")
+    assert not machine.doctor().problems
+
+
+def test_a_configuration_that_could_not_start_again(machine, tor):
+    machine.serve(TOR, NO_BARE_NAMES)
+    settings = f'db="{machine.db}"\nupstream="{TOR}"\nhosts="/etc/gone"\nmin-ttl=9\nmax-ttl=5\n'
+    machine.write("/etc/dnscache.toml", settings)
+    found = machine.doctor()
+    assert "above --max-ttl" in found.problems["start"] and "does not exist" in found.problems["files"]
+    assert "differ in deny-unqualified" in found.notes["restart"]
+
+
+def test_a_broken_file_of_the_service_does_not_stop_a_look_at_another_daemon(machine, tor):
+    machine.serve(TOR, NO_BARE_NAMES)
+    machine.write("/etc/dnscache.toml", "unknown=1\n")
+    for result in (machine.run("doctor", machine.db), machine.run("explain", machine.db, "a.test")):
+        assert result.returncode == 0 and "unknown key" in result.stderr
+
+
+def test_a_name_may_look_like_a_folder_or_have_an_interface(machine, tor):
+    machine.serve(TOR)
+    machine.write("/etc/dnscache.toml", f'db="{machine.db}"\nlisten="127.0.0.1:53"\n')
+    assert machine.run("explain", ".", "NS").stdout.startswith(". NS\n")
+    for command in ("explain", "query"):
+        assert "0.8.e.f.ip6.arpa" in machine.run(command, "fe80::1%eth0").stdout
 
 
 def test_each_leak_is_named_and_each_cure_works(machine, tor, router):
