@@ -62,6 +62,7 @@ class Soak:
     def __init__(self, server, upstream, db, log):
         self.server, self.upstream, self.db, self.log = server, upstream, db, log
         self.counts = Counter()
+        self.losses = Counter()
         self.samples = []
         self.resolved_at = {}
         self.starts, self.is_up = 0, True
@@ -69,6 +70,7 @@ class Soak:
         # In turn, so that none is left unasked for so long that the flood rightly evicts it.
         questions = list(itertools.product(KNOWN, (A, AAAA, MX, TXT)))
         self.questions = itertools.cycle(self.dice.sample(questions, len(questions)))
+        self.unasked_since_kill = set()
 
     async def ask(self, name, kind, over_tcp):
         spelled = "".join(self.dice.choice([char, char.upper()]) for char in name)
@@ -96,6 +98,7 @@ class Soak:
         if starts != self.starts or not was_up:
             return
         self.counts["checked"] += 1
+        self.unasked_since_kill.discard((name, kind))
         end = query.index(0, 12) + 1
         # Forwarded replies are passed on as they come, garbled or not.
         answers = dns.message.from_wire(reply).answer if reply and kind != TXT else []
@@ -108,9 +111,13 @@ class Soak:
             self.resolved_at.setdefault((name, kind), time.monotonic())
         elif was_known:
             self.counts["lost answers"] += 1
+            got = f"rcode {reply[3] & 15}" if reply else "no reply"
+            self.losses[f"type {kind}, {got}, upstream {self.upstream.mood}, after {starts} kills"] += 1
 
     async def flood(self, client):
-        for _ in range(FLOOD_PER_SECOND // 50):
+        # A kill loses the last minutes' record of which names were in use. This flood would replace the whole
+        # cache in seconds, so it waits until the known names have been used again.
+        for _ in range(0 if self.unasked_since_kill else FLOOD_PER_SECOND // 50):
             client.sendto(make_query(f"{self.dice.getrandbits(60):x}.flood"), ("127.0.0.1", self.server.port))
             self.counts["random names"] += 1
         client.sendto(
@@ -126,6 +133,7 @@ class Soak:
         self.server.kill()
         promised = time.monotonic() - 0.1
         self.resolved_at = {question: at for question, at in self.resolved_at.items() if at < promised}
+        self.unasked_since_kill = set(self.resolved_at)
         await asyncio.to_thread(self.server.start, stderr=self.log)
         self.is_up = True
         self.counts["kills"] += 1
@@ -196,7 +204,7 @@ async def main(lab, seconds):
         [*((*item, "") for item in soak.counts.items()), *checks],
     )
     print("\nMB of heap over time:", *(f"{value:.1f}" for value in memory[:: max(len(memory) // 12, 1)]))
-    print(*surprises[:10], sep="\n")
+    print(*(f"Lost {count}: {how}" for how, count in soak.losses.items()), *surprises[:10], sep="\n")
     return any(value > most for _, value, most in checks) or not soak.resolved_at
 
 
