@@ -11,10 +11,10 @@ def panels(figures):
     """Yields a title, a note, the values, and how to print one."""
     for kind, shares in figures.get("programs", {}).items():
         note = "Lower is better. Real programs on bad days;\nthe upstream and its faults are simulated."
-        yield f"Failed first runs, {kind} names", note, shares, "{:.0%}".format
+        yield f"Failed first runs, {kind} names", note, shares, "{:.1%}".format
     for kind, rates in figures.get("hits", {}).items():
         note = "Higher is better. One core, over loopback."
-        yield f"{kind}, thousands a second", note, rates, lambda rate: f"{rate / 1000:,.0f}"
+        yield f"{kind}, thousands a second", note, rates, lambda rate: f"{rate / 1000:,.1f}"
 
 
 def draw(path, figures):
