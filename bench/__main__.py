@@ -16,14 +16,12 @@ from bench.lab import RESULTS, ROOT, tool
 PARTS = ["programs", "weather", "hits", "large", "overload", "footprint", "files", "card"]
 
 
-def install_other_builds(parts):
+def install(step, *arguments):
     """A build that is missing costs only the figures that need it."""
-    steps = [lambda version=version: releases.command(version) for version in releases.COMMITS]
-    for step in steps + [releases.install_compiled] * ("hits" in parts):
-        try:
-            step()
-        except SystemExit as error:
-            print(error, file=sys.stderr)
+    try:
+        step(*arguments)
+    except SystemExit as error:
+        print(error, file=sys.stderr)
 
 
 def run_part(name, prefix=()):
@@ -48,13 +46,18 @@ def main(parts):
         "bench",
     ):  # As installing does. Compiling at each start costs time and memory.
         compileall.compile_dir(ROOT / package, quiet=1)
-    install_other_builds(parts)
-    succeeded = {}
+    for version in releases.COMMITS:
+        install(releases.command, version)
+    with ThreadPoolExecutor() as pool:  # The card's part counts bytes, so the compiler cannot disturb it.
+        compiling = pool.submit(install, releases.install_compiled) if "hits" in parts else None
+        succeeded = {"card": run_part("card")} if "card" in parts else {}
+    if compiling:
+        compiling.result()
     if {"programs", "weather"} <= set(parts) and os.geteuid() == 0:
         # Both mostly wait. At real-time priority, the weather's lookups do not queue behind browsers.
         with ThreadPoolExecutor() as pool:
             weather = pool.submit(run_part, "weather", [tool("chrt"), "--rr", "1"])
-            succeeded = {"programs": run_part("programs"), "weather": weather.result()}
+            succeeded |= {"programs": run_part("programs"), "weather": weather.result()}
     succeeded |= {name: run_part(name) for name in parts if name not in succeeded}
     chart.draw(results.CHART, results.figures())
     if failed := [name for name in parts if not succeeded[name]]:
