@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import os
+import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -81,7 +82,7 @@ class Resolver:
             raise ValueError(f"a TTL must be a whole number from 0 to {MAX_TTL}")
         if min_ttl > max_ttl:
             raise ValueError("min_ttl must not exceed max_ttl")
-        if not _seconds("timeout", timeout):
+        if not (timeout := _seconds("timeout", timeout)):
             raise ValueError("timeout must be more than 0 seconds")
         if not (hasattr(store, "get") and hasattr(store, "put") and callable(clock)):
             raise ValueError("the store needs the methods of dnscache.Store, and clock must be a function")
@@ -95,14 +96,14 @@ class Resolver:
             gone_after=math.inf if gone_after is None else _seconds("gone_after", gone_after),
             cache_types=tuple(values.cache_type(_text("a type", kind)) for kind in kinds),
         )
-        self._clock = clock
+        self._clock: Callable[[], float] = lambda: float(clock())
         self._local = _load_local_data(hosts, zones)
         self._store = BoundedStore(store, on_evict=lambda key: self._cache.drop_key(key))
         self._cache: Cache = Cache(self._store, policy, on_use=self._store.touch)
         self._channel = TransportChannel(_BytesUpstream(upstream), is_lossy=True)
         router = Router(Pool([Server(type(upstream).__name__, [self._channel])]))
         local = LocalAnswers(self._local, (), (), ())
-        self._dispatcher = build_dispatcher(self._cache, router, local, Stats(), clock, timeout=timeout)
+        self._dispatcher = build_dispatcher(self._cache, router, local, Stats(), self._clock, timeout=timeout)
 
     @overload
     async def resolve(self, query: bytes) -> bytes | None: ...
@@ -160,8 +161,9 @@ class Resolver:
         """From now on keep at most this many entries in the store, dropping the least recently used."""
         if not isinstance(max_entries, int | float) or not max_entries >= 1:
             raise ValueError("max_entries must be a number, and at least 1")
-        self._store.resize(max_entries, self._cache.keys_in_memory())
-        self._cache.resize(max_entries)
+        limit = int(min(max_entries, sys.maxsize))  # It may be 1e6, or infinite.
+        self._store.resize(limit, self._cache.keys_in_memory())
+        self._cache.resize(limit)
 
     def dump(self, path: _Path) -> int:
         """Write a packet cache, as `dnscache export` does. Returns the number of entries."""
@@ -271,7 +273,7 @@ def _each(keyword: str, value: object) -> list[Any]:
 def _seconds(keyword: str, value: object) -> float:
     if not isinstance(value, int | float) or not value >= 0:
         raise ValueError(f"{keyword} must be a number of seconds that is not negative")
-    return value
+    return math.inf if value > sys.float_info.max else float(value)
 
 
 @contextmanager

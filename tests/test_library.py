@@ -1,7 +1,9 @@
 import asyncio
+import math
 import re
 import subprocess
 import sys
+from decimal import Decimal
 
 import dns.message
 import pytest
@@ -88,6 +90,41 @@ def test_resize_drops_the_least_recently_used_and_goes_on_doing_so():
     assert (sorted(store), resolver.lookup("b")) == ([b"a", b"d"], None)
     resolver.update(said("e", "A", f"@ 60 IN A {IP}"))
     assert sorted(store) == [b"a", b"e"]
+
+
+@pytest.mark.parametrize(("limit", "left"), [(2.0, 2), (2.5, 2), (1e6, 4), (math.inf, 4)])
+def test_resize_takes_a_float(limit, left):
+    resolver = dnscache.Resolver(store := DictStore(), Upstream())
+    resolver.resize(limit)
+    for name in "abcd":
+        resolver.update(said(name, "A", f"@ 60 IN A {IP}"))
+    assert len(store) == left
+
+
+@pytest.mark.parametrize("number", [int, float, Decimal])
+async def test_the_clock_and_the_durations_may_be_any_numbers(number):
+    durations = {"timeout": 10**400, "max_stale": 10**400, "gone_after": 5}
+    resolver = dnscache.Resolver(DictStore(), Upstream(), clock=lambda: number(EPOCH), **durations)
+    assert data(await resolver.resolve(query("a.test").to_wire())) == [IP]
+    assert Reply(resolver.lookup("a.test"), 0).ttl == 60
+
+
+@pytest.mark.parametrize("kind", [bytearray, memoryview])
+def test_a_store_may_return_any_kind_of_bytes(kind, tmp_path):
+    class BufferStore(DictStore):
+        def get(self, key):
+            return kind(self[key]) if key in self else None
+
+        def items(self):
+            return [(kind(key), kind(value)) for key, value in super().items()]
+
+    first = dnscache.Resolver(store := BufferStore(), Upstream())
+    first.update(said("a.test", "A", f"@ 60 IN A {IP}"))
+    first.update(said("a.test", "TXT", "@ 60 IN TXT x"))
+    second = dnscache.Resolver(store, Upstream())
+    second.resize(10)
+    assert (data(second.lookup("a.test")), data(second.lookup("a.test", "TXT"))) == ([IP], ['"x"'])
+    assert second.dump(tmp_path / "dump") == 2
 
 
 def test_dump_and_load(tmp_path):

@@ -8,7 +8,10 @@ from dnscache.store.protocol import Store
 
 
 class BoundedStore:
-    """A `Store` that passes everything through, and after `resize` drops the longest unused entries."""
+    """A `Store` that passes everything through, and after `resize` drops the longest unused entries.
+
+    Some databases return a bytearray or a memoryview. The cache, above all when compiled, takes only bytes.
+    """
 
     def __init__(self, store: Store, on_evict: Callable[[bytes], None] = lambda key: None) -> None:
         self._store = store
@@ -30,7 +33,8 @@ class BoundedStore:
 
     def get(self, key: bytes) -> bytes | None:
         """The value. Reading does not count as a use."""
-        return self._store.get(key)
+        value = self._store.get(key)
+        return None if value is None else bytes(value)
 
     def put(self, key: bytes, value: bytes) -> None:
         """Store the value, and first make room for it."""
@@ -52,7 +56,7 @@ class BoundedStore:
 
     def items(self) -> Iterable[tuple[bytes, bytes]]:
         """Every key and value."""
-        return self._store.items()
+        return ((bytes(key), bytes(value)) for key, value in self._store.items())
 
     def scan(self, key_range: tuple[bytes, bytes | None]) -> Iterator[tuple[bytes, bytes]]:
         """The records from one key up to another, in order."""
