@@ -35,6 +35,12 @@ _STORED_KEYS = {
     "keep_aliases": "keep_aliases",
     "anchors": "anchors",
 }
+_MEMBER_TYPES: dict[str, type] = {
+    "cache_types": int,
+    "no_cache_suffixes": bytes,
+    "no_cache_networks": str,
+    "routed_suffixes": bytes,
+}
 
 
 @dataclass
@@ -71,12 +77,12 @@ class Policy:
 
     @classmethod
     def decode(cls, value: bytes | None) -> "Policy":
-        """The reverse of `encode`. What is missing has its default."""
+        """The reverse of `encode`. What is missing, or has the wrong type, has its default."""
         fields = record.decode_map(value)
         known: dict[str, Any] = {}
         for name, key in _STORED_KEYS.items():
-            if key in fields:  # CBOR has no tuples.
-                known[name] = tuple(fields[key]) if isinstance(fields[key], list) else fields[key]
+            if _has_right_type(name, stored := fields.get(key)):  # CBOR has no tuples.
+                known[name] = tuple(stored) if isinstance(stored, list) else stored
         return Policy(**known)
 
     def caches(self, question: Question) -> bool:
@@ -225,6 +231,15 @@ def can_cache(question: Question) -> bool:
     """Whether the answer could be cached. That for RRSIG cannot: signatures are kept with what they sign."""
     is_data = codes.is_data_type(question.type) and question.type != codes.RRSIG
     return is_data and question.cls not in codes.QUERY_ONLY_CLASSES
+
+
+def _has_right_type(name: str, stored: object) -> bool:
+    """Whether a stored value fits the policy's field of this name."""
+    if name in _MEMBER_TYPES:
+        return isinstance(stored, list) and all(type(member) is _MEMBER_TYPES[name] for member in stored)
+    if name in ("max_stale", "gone_after"):
+        return isinstance(stored, int | float)
+    return type(stored) is type(getattr(DEFAULTS, name))
 
 
 def _reversed_address(name: bytes) -> bytes | None:

@@ -212,6 +212,17 @@ async def test_the_marks_that_release_1_1_left_of_evicted_names_go(tmp_path):
         assert names_in_the_order(store) == set()
 
 
+@pytest.mark.parametrize("wrong", [{"count": "1"}, {"count": 7.0}, {"marks": None}, {"stamp": "now"}])
+async def test_a_counter_of_the_wrong_type_counts_as_missing(tmp_path, wrong):
+    write_as_the_original(tmp_path, {b"a.test": POSITIVE})
+    async with opened(tmp_path) as (store, _):
+        state = cbor2.loads(store.get(keys.STATE))
+    async with only_opened(tmp_path) as store, store.database.turn:
+        await store.database.write({keys.STATE: cbor2.dumps(state | wrong)})
+    async with opened(tmp_path) as (store, writer):
+        assert (writer.order.entries, await order_of_eviction(store, writer)) == (1, [b"a.test"])
+
+
 @pytest.mark.parametrize("pattern", ["CURRENT", "MANIFEST-*"])
 @pytest.mark.parametrize("damage", [lambda file: file.unlink(), lambda file: file.write_bytes(b"junk" * 9)])
 async def test_a_damaged_database_is_repaired(tmp_path, caplog, pattern, damage):

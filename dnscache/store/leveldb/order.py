@@ -48,8 +48,9 @@ class Order:
     def __init__(self, database: Database, clock: UseClock) -> None:
         self._database = database
         self._clock = clock
-        state = record.decode_map(database.get(keys.STATE))
-        self.entries: int = state.get("count") or 0
+        stored = record.decode_map(database.get(keys.STATE))
+        state = {name: number for name, number in stored.items() if type(number) is int}
+        self.entries: int = state.get("count", 0)
         self.deletions: int = state.get("deletions", 0)  # Since the files were last rewritten.
         self.marks: int = state.get("marks", 0)  # Written since the last tidying began.
         # Release 1.1 did not count strays, and left the marks of evicted records.
@@ -60,7 +61,7 @@ class Order:
         if self._last_stamp:
             clock.resume(self._last_stamp / _SECOND, *self._offsets)
         # During a survey, the records from this key on are neither counted nor listed yet.
-        self._unseen_from = b"" if database.is_foreign or state.get("count") is None else None
+        self._unseen_from = b"" if database.is_foreign or "count" not in state else None
         # Where each tier begins. A seek from there need not wade through the pages that were deleted.
         self._heads: dict[bytes, bytes] = {}
 
