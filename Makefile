@@ -12,7 +12,7 @@ PYTEST := $(BIN)/pytest $(PYTEST_OPTIONS)
 # The tests of what clients are answered from memory. Only these can tell the two hit loops apart.
 HIT_LOOP_TESTS := tests/local/test_data.py tests/hits tests/scenarios tests/server tests/dnssec/test_validator.py \
 	tests/e2e/test_commands.py tests/e2e/test_daemon.py tests/e2e/test_systemd.py
-COMPILED_TESTS := tests/scenarios tests/e2e --ignore tests/e2e/test_packaging.py
+COMPILED_TESTS := tests/test_library.py tests/cache/test_policy.py tests/scenarios tests/e2e --ignore tests/e2e/test_packaging.py
 
 # Where the LevelDB binding has no wheel, pip compiles it, and buries a missing header or compiler in its output.
 NEEDS_HEADERS := LevelDB has no wheel for this Python, so run: sudo apt install g++ python3-dev libleveldb-dev \
