@@ -38,9 +38,10 @@ test: $(VENV)/installed-test
 	DNSCACHE_HIT_LOOP=auto $(PYTEST)
 
 # The mypyc build checks annotations as it runs. The checkout stays off the path, where it would hide that build.
+# Without the C compiler's optimisation it behaves the same, and builds in a third of the time.
 test-compiled:
 	@$(MAKE) --no-print-directory VENV=.venv-compiled .venv-compiled/bin/pip
-	USE_MYPYC=1 .venv-compiled/bin/pip install --quiet $(PIP_OPTIONS) '.[test]'
+	USE_MYPYC=1 MYPYC_OPT_LEVEL=0 .venv-compiled/bin/pip install --quiet $(PIP_OPTIONS) '.[test]'
 	DNSCACHE_TEST_BUILD=mypyc PYTHONSAFEPATH=1 .venv-compiled/bin/pytest $(PYTEST_OPTIONS) -o pythonpath= \
 		tests/e2e/test_build.py $(COMPILED_TESTS)
 

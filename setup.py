@@ -76,6 +76,7 @@ class BuildWithMypyc(build):
             group_name="dnscache.miss_path",
             target_dir=f"{self.build_base}/c",
             debug_level="0",
+            opt_level=os.environ.get("MYPYC_OPT_LEVEL", "3"),
         )
         super().run()
 

@@ -6,5 +6,5 @@ These names and those of `dnscache.dnssec` are the public API. Every other modul
 from dnscache.library import Resolver, Upstream
 from dnscache.store.protocol import Store
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 __all__ = ["Resolver", "Store", "Upstream"]
