@@ -19,6 +19,7 @@ from dnscache.errors import printable
 from dnscache.formats.records import data_to_text
 from dnscache.local.answers import LocalAnswers
 from dnscache.net.networks import as_ip
+from dnscache.resolver.refusals import remember_refusals
 from dnscache.server.wiring import Wiring
 from dnscache.stats import Stats
 from dnscache.store import keys
@@ -97,16 +98,15 @@ def _is_folder(word: str) -> bool:
 async def _explain_here(
     question: Question, read: Callable[[bytes], bytes | None], settings: Settings | None
 ) -> list[Explanation]:
-    """Put a resolver together as the daemon would. It is never given a query, so it sends nothing."""
+    """Put the parts together as the daemon would. They are never given a query, so nothing is sent."""
     if settings is None:
         explainer = Explainer(read, Policy.decode(read(keys.POLICY)), LocalAnswers(None, (), (), ()), None)
         return explainer.explain(question, time.time())
     wiring = Wiring(settings, Stats(), (), None)
     with contextlib.closing(wiring.upstreams):
-        resolver = wiring.make_dispatcher(
-            wiring.make_cache(ReadOnlyStore(read), lambda _: None), lambda: False
-        )
-        return Explainer.of(resolver).explain(question, time.time())
+        cache = wiring.make_cache(ReadOnlyStore(read), lambda _: None)
+        remember_refusals(cache.store, wiring.router.servers)
+        return wiring.make_explainer(cache).explain(question, time.time())
 
 
 def _record(name: bytes, kind: int, _class: int, _ttl: int, data: bytes) -> dict[str, str]:

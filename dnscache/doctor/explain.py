@@ -14,7 +14,6 @@ from dnscache.cache.policy import FALLBACK_TYPES, Policy
 from dnscache.cache.serving import is_fallback
 from dnscache.local.answers import LocalAnswers, LocalRule
 from dnscache.local.data import LocalAnswer
-from dnscache.resolver.dispatcher import Dispatcher
 from dnscache.resolver.replies import Replies
 from dnscache.resolver.request import Answer, Request
 from dnscache.resolver.waits import FALLBACK_WAIT, QUICK_ROUTE_WAIT
@@ -71,12 +70,6 @@ class Explainer:
         self._local = local
         self._router = router
         self._classes = classes
-
-    @classmethod
-    def of(cls, resolver: Dispatcher) -> "Explainer":
-        """The explainer of this resolver."""
-        cache = resolver.cache
-        return cls(cache.store.get, cache.policy, resolver.local, resolver.router, resolver.classes)
 
     def explain(self, question: Question, now: float) -> list[Explanation]:
         """The account of the question, followed by that of each name to which a local alias leads."""
