@@ -45,7 +45,7 @@ class RejectedError(ConnectionRefusedError):
 class Listener(Protocol):
     """Says how one query must travel, and hears what becomes of it."""
 
-    goes_alone: bool  # It may be what broke or stalled a connection, so no other query shares its own.
+    goes_alone: bool  # It may be what broke or stalled a connection, so no ordinary query joins it.
     lacks_edns: bool  # Padding must not give it an OPT record.
 
     @property

@@ -14,6 +14,7 @@ from dnscache.transport.request import Request
 from dnscache.wire.scan import is_reply_to
 
 _REMEMBERED_QUERIES = 256  # So that the observer learns which query a duplicate answers.
+_SUSPECTS_FOR_EACH_CLEARED = 4
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,9 @@ class Keeper(Protocol):
     def on_choke(self) -> None:
         """The connection has stalled or ended under more than its `safe_load`."""
 
+    def on_false_alarm(self) -> None:
+        """A connection that seemed to have choked has brought a reply, so its queries were merely slow."""
+
 
 class Connection(ABC):
     """Carries many queries at once, each under a key: its message ID, or the number of its stream.
@@ -73,8 +77,9 @@ class Connection(ABC):
         self._in_flight: dict[int, Request] = {}
         self._finished: OrderedDict[int, Request] = OrderedDict()
         self._replies = 0
+        self._cleared = 0  # The suspects that it has had answered since its last ordinary query.
         self._stall_after = timeouts.stall
-        self._owes_reply = False
+        self._owes_reply = self._seems_choked = False
         self._watchdog: asyncio.TimerHandle | None = None
 
     @abstractmethod
@@ -117,9 +122,18 @@ class Connection(ABC):
 
     @property
     def takes_queries(self) -> bool:
-        """Whether it is in use, and is not kept for a query that goes alone."""
-        is_reserved = len(self._in_flight) == 1 and next(iter(self._in_flight.values())).goes_alone
-        return self.is_in_use and not is_reserved
+        """Whether it is in use, and is not kept for suspects, which are the queries that go alone."""
+        return self.is_in_use and not self._carries_suspects()
+
+    @property
+    def takes_suspect(self) -> bool:
+        """Whether it is in use and empty, or has shown that the suspects may be innocent.
+
+        A server that hangs up for a while makes a suspect of every query, and one at a time they would
+        time out. So each that is answered lets a few more travel together.
+        """
+        may_share = self._carries_suspects() and self.load < self._cleared * _SUSPECTS_FOR_EACH_CLEARED
+        return self.is_in_use and (may_share or not self.load)
 
     def begin(self, keeper: Keeper) -> None:
         """Go into service."""
@@ -133,6 +147,8 @@ class Connection(ABC):
         request.sent_at, request.replies_before = time.time(), self._replies
         request.note_written(partial(self._on_release, key))
         self._in_flight[key] = request
+        if not request.goes_alone:
+            self._cleared = 0
         self._stall_after = stall_after
         if not self._owes_reply:
             self._watch(owes_reply=True)
@@ -157,10 +173,10 @@ class Connection(ABC):
             self._watchdog.cancel()
         if not self.is_draining:
             self._check_load()
+        is_shared = self._carries_suspects() and self.load > 1  # Then none of them is proven guilty.
         for key, request in list(self._in_flight.items()):
-            self._settle(
-                key, QueryLostError(reason, has_served_others=self._replies > request.replies_before)
-            )
+            has_served_others = is_shared or self._replies > request.replies_before
+            self._settle(key, QueryLostError(reason, has_served_others=has_served_others))
         self._finished.clear()
         self._disconnect()
         self._tell_keeper()
@@ -172,12 +188,16 @@ class Connection(ABC):
             request.is_released = True
         self.close("the transport is closed")
 
+    def _carries_suspects(self) -> bool:
+        return bool(self._in_flight) and next(iter(self._in_flight.values())).goes_alone
+
     def _tell_keeper(self) -> None:
         if self._keeper:
             self._keeper.on_change()
 
     def _check_load(self) -> None:
         if self._keeper and self.safe_load and self.load > self.safe_load:
+            self._seems_choked = True
             self._keeper.on_choke()
 
     def _on_release(self, key: int) -> None:
@@ -225,9 +245,14 @@ class Connection(ABC):
         """Take the server's reply to a query, or its error. No second one is expected."""
         if isinstance(outcome, bytes) and not self._is_awaited(key, outcome):
             outcome = QueryFailedError("the reply does not match the query")
-        self._replies += isinstance(outcome, bytes)
+        if isinstance(outcome, bytes):
+            self._replies += 1
+            self._cleared += self._in_flight[key].goes_alone
         if self._keeper:
             self._keeper.on_outcome(self._in_flight[key], outcome)
+            if self._seems_choked and isinstance(outcome, bytes):
+                self._seems_choked = False
+                self._keeper.on_false_alarm()
         self._settle(key, outcome)
         self._watch(owes_reply=self._is_waited_for())
         if self.is_draining:  # Not at once, since the caller is still reading from the connection.

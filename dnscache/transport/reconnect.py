@@ -80,6 +80,10 @@ class ReconnectingTransport:
         """Spread the queries over more connections for a while."""
         self._choked_until = _now() + _REMEMBER_CHOKING
 
+    def on_false_alarm(self) -> None:
+        """Let a connection carry all that it can again, since fewer lookups fit while they are spread."""
+        self._choked_until = -math.inf
+
     def on_stall(self, connection: Connection) -> None:
         """The network may have changed, so trust no other connection that has been silent for as long."""
         for other in self._connections:
@@ -105,11 +109,13 @@ class ReconnectingTransport:
             self._opening = asyncio.create_task(self._open())
 
     def _next_for(self, connection: Connection) -> Request | None:
-        if not (connection.takes_queries and connection.has_room()):
+        if not (connection.is_in_use and connection.has_room()):
             return None
         if connection.safe_load and connection.load >= connection.safe_load and _now() < self._choked_until:
             return None
-        return next(iter(self._queued if self._queued or connection.load else self._queued_alone), None)
+        if self._queued and connection.takes_queries:
+            return next(iter(self._queued))
+        return next(iter(self._queued_alone), None) if connection.takes_suspect else None
 
     def _needs_connection(self) -> bool:
         will_have_room = (c.takes_queries and c.load and c.is_worth_waiting_for for c in self._connections)

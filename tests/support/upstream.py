@@ -94,6 +94,8 @@ class FakeUpstream(asyncio.DatagramProtocol):
         self.behaviour = behaviour
         self.asked = []
         self._udp, self._tcp = bind_udp_and_tcp(host, port)
+        # Or the kernel would hold replies back in real time, while a fake clock leaps to the timeout.
+        self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._has_tcp = has_tcp
         self._server = None
         self.host, self.port = self._udp.getsockname()[:2]

@@ -4,7 +4,15 @@ from collections import Counter
 import pytest
 
 from dnscache.net.frames import frame
-from tests.support.encrypted_servers import Request, bench_for, make_query, make_reply, start_asking, until
+from tests.support.encrypted_servers import (
+    Request,
+    bench_for,
+    cancel,
+    make_query,
+    make_reply,
+    start_asking,
+    until,
+)
 
 DOQ_PROTOCOL_ERROR = 2
 
@@ -93,3 +101,19 @@ async def test_a_server_that_chokes_on_many_streams_is_given_fewer(says_so, tmp_
             replies = await asyncio.gather(*(start_asking(asker) for _ in range(40)))
             assert replies == [make_reply(make_query())] * 40
         assert len(dropped) == 1
+
+
+async def test_a_server_that_was_merely_slow_is_not_given_fewer_streams(tmp_path):
+    async with bench_for("quic", tmp_path) as bench:
+        asker, held = bench.open(stall=0.3), []
+        bench.server.handle = held.append
+        slow = [start_asking(asker) for _ in range(8)]
+        await until(lambda: len(held) >= 16)  # The connection has stalled, and the copies have come.
+        for request in held[:8]:
+            request.reply()
+        await asyncio.gather(*slow)
+        held.clear()
+        burst = [start_asking(asker, "burst.example.") for _ in range(40)]
+        await until(lambda: sum(b"burst" in request.query for request in held) >= 40)
+        await cancel(*burst)
+        assert max(Counter(request.peer for request in held).values()) > 30
