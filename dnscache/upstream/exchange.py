@@ -31,7 +31,7 @@ _MAX_PAUSE = 4.0
 _MAX_PAUSE_WHILE_CLOSED = 1.0
 _MAX_PAUSE_AFTER_ERROR = 2.0
 # One query can end or stall a connection, and take all the others on it along. Each mishap brings the query
-# some suspicion. Once that adds up to _GOES_ALONE, each of its copies has a connection to itself.
+# some suspicion. Once that adds up to _GOES_ALONE, its copies are kept apart from the other queries.
 _GOES_ALONE = 16
 _FIRST_IN_STALL = 16  # A server that answers in order is stuck on this one.
 _LOST_WITH_NO_REPLY = 8  # Once is common, since a server may close an idle connection just as we write.
@@ -100,6 +100,7 @@ class Attempt:
     is_void = False  # It never reached the server, or its connection let it down.
     has_failed = False  # The server failed this query, which may be no fault of the server.
     has_stalled = False
+    is_unsent = False  # No connection opened for it, so the server cannot have acted on it.
     goes_alone = False
     suspicion = 0
     sent: Sent
@@ -141,6 +142,7 @@ class Attempt:
         else:
             self.has_failed = is_about_query
         self.is_void = not (self.is_open or self.has_failed)
+        self.is_unsent = is_unreachable and not (path.channel.is_lossy or isinstance(error, RejectedError))
         if not self.over_tcp:  # Tor's DNSPort has no TCP, so a failed retry over TCP is not counted.
             path.server.note_error(error)
             if not is_about_query:
@@ -292,7 +294,7 @@ class Exchange:
     def _is_worth_retrying(self, attempt: Attempt, error: OSError) -> bool:
         """A server may be starting, or the network coming up, so a client's query is kept up to the end."""
         was_lost = any(other.suspicion for other in self._copies_like(attempt))
-        if not self.may_repeat or (attempt.over_tcp and not was_lost):
+        if not (self.may_repeat or attempt.is_unsent) or (attempt.over_tcp and not was_lost):
             return False
         if means_unreachable(error):
             return self.is_urgent and attempt.path.server.may_come_back(self.loop.time())
@@ -362,7 +364,8 @@ class Exchange:
             self._timer = self.loop.call_at(self._deadline, self._give_up)
 
     def _on_overdue(self) -> None:
-        free = self._free_paths() if self.may_repeat else []
+        last = self._attempts[-1]
+        free = self._free_paths() if self.may_repeat else [last.path] if last.is_unsent else []
         if self._is_passive:
             free = [path for path in free if all(a.is_void for a in self._attempts if a.path is path)]
         if free:

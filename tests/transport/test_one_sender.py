@@ -9,7 +9,7 @@ from dnscache.net.endpoint import parse_endpoint
 from dnscache.stats import Stats
 from dnscache.transport.connect import Connector
 from tests.support.encrypted_servers import Asker, make_query
-from tests.support.upstream import address, says, silence
+from tests.support.upstream import FakeUpstream, address, says, silence
 from tests.support.world import World
 
 IP = "198.51.100.1"
@@ -66,6 +66,27 @@ def test_a_server_that_hangs_up_for_a_while_is_waited_for(start):
     world.wait(7)
     world.upstream.behaviour = address(IP, after=0.1)
     assert [client.reply().data for client in clients] == [[IP]] * 20
+
+
+def test_a_burst_that_a_slow_server_hung_up_on_is_not_sent_one_by_one(start):
+    world = start(hang_up, upstream=TCP)
+    clients = [world.send(f"n{number}.test") for number in range(200)]
+    world.wait(2)
+    world.upstream.behaviour = address(IP, after=1)
+    assert [client.reply().data for client in clients] == [[IP]] * 200
+
+
+def test_an_update_waits_for_a_server_that_restarts_and_arrives_once(start):
+    world = start(says(), upstream=TCP)
+    world.upstream.close()
+    client = world.send(dns.update.UpdateMessage("test."))
+    world.wait(2)
+    restarted = FakeUpstream(says(), port=world.upstream.port)
+    with contextlib.closing(restarted):
+        world.run(restarted.start())
+        assert client.reply().rcode == "NOERROR"
+        world.wait(20)
+        assert len(restarted.asked) == world.stats.upstream_queries == 1
 
 
 def test_a_server_that_hangs_up_on_edns_is_asked_without(start):
