@@ -1,7 +1,8 @@
 """What a home's first day writes to an ext4 device, beside release 1.1.0. It needs root, for a loop device.
 
 The whole day is run, on a clock that jumps (see card_day.py), so nothing is extrapolated. What a card
-writes inside itself for each block is not counted.
+writes inside itself for each block is not counted. Another address for a known name waits like any
+renewal, so the first two rows should be alike.
 """
 
 import os
@@ -22,7 +23,7 @@ def run():
         return
     cases = {
         "Addresses stay the same": (DNSCACHE, 0),
-        "One answer in ten has a new address": (DNSCACHE, 0.1),
+        "One answer in ten has another address, as through Tor": (DNSCACHE, 0.1),
         f"Release {RELEASE}, addresses stay the same": (releases.command(RELEASE), 0),
     }
     with Lab() as lab, ThreadPoolExecutor(len(cases)) as pool:  # Only bytes count, so the days may overlap.

@@ -5,11 +5,12 @@ import asyncio
 import cbor2
 import pytest
 
+from dnscache.cache.policy import Policy
 from dnscache.store import keys
 from dnscache.store.leveldb.renewal import is_renewal
 from dnscache.store.leveldb.store import MANY_USES
 from dnscache.wire.codes import CNAME, RRSIG, SOA
-from tests.store.databases import clock, entry_keys, family, only_opened, running, value
+from tests.store.databases import clock, entry_keys, family, in_files, only_opened, opened, running, value
 
 pytestmark = pytest.mark.once
 
@@ -36,8 +37,10 @@ def rrset(time, text):
         (denial(100), denial(200), True),
         (with_chain(100, NAME, b"old"), with_chain(200, NAME, b"new"), True),
         (rrset(100, b"same"), rrset(200, b"same"), True),
-        (OLD, value(family(200, 1, 3)), False),
-        (OLD, value(family(200, 1)), False),
+        (OLD, value(family(200, 3)), True),
+        (value(None, family(100, 1, size=16)), value(None, family(200, 2, size=16)), True),
+        (OLD, value(family(200)), False),
+        (OLD, value(family(100, 1, 2), family(200, 1, size=16)), False),
         (OLD, value(family(100, 1, 2), family(200)), False),
         (OLD, value(family(100, 1, 2) | {"denials": 1}), False),
         (OLD, denial(200, is_final=True), False),
@@ -74,7 +77,7 @@ def test_a_renewal_and_a_use_wait_ten_minutes_and_then_all_sleeps(play, tmp_path
     play(story())
 
 
-@pytest.mark.parametrize("news", [value(family(300, 3)), denial(300, is_final=True), None])
+@pytest.mark.parametrize("news", [value(family(300, 3), family(300)), denial(300, is_final=True), None])
 def test_news_overtakes_a_renewal_that_waits(play, tmp_path, news):
     async def story():
         async with running(tmp_path, clock=clock()) as (store, _):
@@ -115,3 +118,19 @@ def test_many_renewals_do_not_wait_and_a_clean_stop_saves_the_rest(play, tmp_pat
             assert store.get(stored[0]) == OLD
 
     play(story())
+
+
+@pytest.mark.parametrize("how", ["flush", "no-cache"])
+async def test_forgetting_covers_the_address_on_disk_while_another_waits(tmp_path, how):
+    async with opened(tmp_path) as (store, _):
+        store.put(b"a.test", value(family(100, 77)))
+    policy = Policy(no_cache_networks=("77.0.0.0/8",) if how == "no-cache" else ())
+    async with running(tmp_path, policy) as (store, admin):
+        store.put(b"a.test", RENEWED)
+        assert store.renewed and in_files(tmp_path, bytes([77] * 4))
+        if how == "flush":
+            await admin.flush(["a.test"])
+        while store.get(keys.APPLIED_RULES) is None:
+            await asyncio.sleep(0.01)
+        assert not in_files(tmp_path, bytes([77] * 4))
+        assert store.database.get(b"a.test") == (None if how == "flush" else RENEWED)

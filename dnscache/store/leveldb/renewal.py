@@ -1,4 +1,4 @@
-"""Tell a record that says the same as before, only later, from one that brings news."""
+"""Tell a record that only renews an answer from one that brings news."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ _RECORD_LISTS = ("answers", "authority", "chain", "proof")
 
 
 def is_renewal(old: bytes, new: bytes) -> bool:
-    """Whether the records differ only in times, TTLs, order, signatures and the contents of an SOA."""
+    """Whether the records differ only in times, TTLs, order, signatures, an SOA, and which addresses."""
     try:
         return _meaning(record.decode_map(old)) == _meaning(record.decode_map(new))
     except (KeyError, TypeError, ValueError):
@@ -23,7 +23,8 @@ def _meaning(fields: dict[str, Any]) -> dict[str, Any]:
         if name in _TIMES or name == "soa":
             fields[name] = True
         elif name == "a":
-            fields[name] = {address["ip"] for address in value}
+            # Tor gives one of a name's addresses, and often another each time. The older one serves as well.
+            fields[name] = any(address["ip"] for address in value)
         elif name in _RECORD_LISTS:
             ignored = (RRSIG,) if name == "answers" else (RRSIG, SOA)
             fields[name] = {(owner, kind, kind in ignored or data) for owner, kind, _, data in value}

@@ -1,7 +1,7 @@
 """The store that the cache reads and writes. Changes gather in memory until `Writer` writes them.
 
 News is written at once. Most of a day's changes are none: they note that a name was used, or renew an
-answer that says the same as before. A crash that loses those costs only a refresh, while each write to
+answer, perhaps with other addresses. A crash that loses those costs only a refresh, while each write to
 the disk costs several blocks however small it is. So they wait, and are written together.
 """
 
