@@ -17,6 +17,8 @@ from redis.exceptions import RedisError, ResponseError, WatchError
 from dnscache.background import run_together, wait_until_set
 from dnscache.errors import WarnOnce
 from dnscache.store import keys, record
+from dnscache.store.identity import Identity, wall_time_at
+from dnscache.store.leveldb.clock import uptime
 from dnscache.store.protocol import Store
 from dnscache.store.redis_client import CALL_TIMEOUT, describe_failure, remedy_for
 from dnscache.store.redis_search import Names, delete_names, mentions
@@ -44,6 +46,7 @@ class _Flush(NamedTuple):
     patterns: list[str]
     names: Names
     time: float
+    uptime: float  # In case the clock is set forward.
 
 
 class RedisStore:
@@ -57,11 +60,7 @@ class RedisStore:
         self._channel = self._prefix + b"flush"
         self._wait = wait
         self._sender = os.urandom(8)  # Marks our own flush messages.
-        self._local = local
-        # What was learned up to this second belongs to an earlier Tor identity.
-        since = record.decode_map(local.get(keys.IDENTITY)).get("t")
-        self._identity_since = since if isinstance(since, int) else 0
-        self._last_offer = 0.0
+        self._identity = Identity(local, KEY_EXPIRY)
         self._is_connected = self._is_reported_down = False
         self._warn_once = WarnOnce()
         self._wanted: list[tuple[bytes, asyncio.Future[bytes | None]]] = []
@@ -94,17 +93,15 @@ class RedisStore:
         self._was_used.set()
         allowed = self._is_connected and len(self._unwritten) < _MAX_UNWRITTEN
         if allowed and (new := self._without_forgotten(key, value)):
-            self._last_offer = max(self._last_offer, now := time.time())
+            self._identity.note_use()
             older = self._unwritten.get(key)
-            self._unwritten[key] = (older and record.merge(key, older, new, now)) or new
+            self._unwritten[key] = (older and record.merge(key, older, new, time.time())) or new
             self._has_writes.set()
 
     def forget_identity(self) -> None:
         """Never again read or write what was learned until now. Redis keeps it for the other machines."""
-        # The clock may have been set back since the last write.
-        self._identity_since = int(max(time.time(), self._last_offer, self._identity_since))
+        self._identity.change()
         self._unwritten.clear()
-        self._local.put(keys.IDENTITY, cbor2.dumps({"t": self._identity_since}))
 
     def drop_unwritten(self, matches: Matches) -> None:
         """Take the records that mention these names off the queue."""
@@ -114,7 +111,7 @@ class RedisStore:
     async def flush(self, patterns: list[str], names: Names) -> bool:
         """Delete the names and tell the other machines. False if refused, or put off until we reconnect."""
         self.drop_unwritten(names.matches)
-        self._unsent_flushes.append(flush := _Flush(patterns, names, time.time()))
+        self._unsent_flushes.append(flush := _Flush(patterns, names, time.time(), uptime()))
         if self._is_connected:
             with contextlib.suppress(RedisError, OSError):
                 await self._send_flushes()
@@ -201,11 +198,12 @@ class RedisStore:
     def _without_forgotten(self, key: bytes, value: bytes | None) -> bytes | None:
         """Leave out what is older than the identity, or than a flush that Redis has not carried out."""
         flushes = (*self._unsent_flushes, *self._refused_flushes)
-        if value is None or not (flushes or self._identity_since):
+        since: float = self._identity.since()
+        if value is None or not (flushes or since):
             return value
-        since = max(
-            [self._identity_since, *(f.time for f in flushes if mentions(key, value, f.names.matches))]
-        )
+        for flush in flushes:
+            if mentions(key, value, flush.names.matches):
+                since = max(since, flush.time, wall_time_at(flush.uptime))
         for question in keys.questions_at(key):
             entry = record.decode(question, value)
             # A time in the future says nothing about when the entry was really learned.

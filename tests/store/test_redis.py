@@ -13,7 +13,7 @@ import pytest
 
 from dnscache.control.patterns import Patterns
 from dnscache.errors import UserError
-from dnscache.store import record, redis, redis_client
+from dnscache.store import identity, record, redis, redis_client
 from dnscache.store.redis import RedisStore
 from tests.support.certificates import Authority
 from tests.support.daemon import eventually
@@ -262,8 +262,9 @@ async def test_nothing_from_an_old_identity_returns_even_after_a_restart(server,
         store.merge(b"late.test", old)
         assert (await reading, await store.get(b"future.test")) == (None, None)
 
-        real_time = time.time
+        real_time, real_uptime = time.time, identity.uptime
         monkeypatch.setattr(time, "time", lambda: real_time() + 100)
+        monkeypatch.setattr(identity, "uptime", lambda: real_uptime() + 100)
         store.merge(b"new.test", addresses(age=1000, age6=0))
         await written(store)
         assert cbor2.loads(await peer.get(b"new.test"))["a4"] is None
