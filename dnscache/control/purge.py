@@ -55,6 +55,7 @@ class Purger:
         self._rules = cbor2.dumps([self._policy.no_cache_suffixes, self._policy.no_cache_networks])
         self._forget_after = math.inf
         self._hidden: list[Patterns] = []  # The flushes whose records are not all deleted yet.
+        self._attended: list[Patterns] = []  # Those of them whose callers will delete and count them.
         self._rewriting = asyncio.Lock()
         self._has_work = asyncio.Event()
         self._has_new_files = True
@@ -76,7 +77,8 @@ class Purger:
             self._shared.drop_unwritten(patterns.matches)
         if not patterns.is_everything:
             self._hide(patterns)
-            return partial(self._finish_flush, partial(self._flush_names, patterns), 0)
+            self._attended.append(patterns)
+            return partial(self._attend, patterns)
         entries = self._writer.order.entries + self._store.count_new()
         self._store.clear()
         self._cache.drop_all()
@@ -153,6 +155,12 @@ class Purger:
         names: list[str] = stored.get("names", [])
         return names
 
+    async def _attend(self, patterns: Patterns) -> int:
+        try:
+            return await self._finish_flush(partial(self._flush_names, patterns), 0)
+        finally:
+            self._attended.remove(patterns)
+
     async def _finish_flush(self, work: Callable[[], Awaitable[int]], removed: int) -> int:
         while True:
             clear_count = self._store.clear_count
@@ -179,7 +187,8 @@ class Purger:
         async with self._rewriting:
             await self._writer.settle()
             begun = list(self._hidden)
-            texts = self._unfinished_names() + (flush.texts if flush else [t for f in begun for t in f.texts])
+            due = [flush] if flush else [each for each in begun if each not in self._attended]
+            texts = self._unfinished_names() + [text for each in due for text in each.texts]
             if not texts:
                 return 0
             patterns = Patterns(list(dict.fromkeys(texts)))
