@@ -28,7 +28,7 @@ from dnscache.server.access import Access
 from dnscache.server.checkup import Checkup
 from dnscache.server.history import History
 from dnscache.server.live_admin import LiveAdmin
-from dnscache.server.opening import make_room_for_events, open_store
+from dnscache.server.opening import open_events, open_store
 from dnscache.server.tcp import TcpServer
 from dnscache.server.udp import UdpServer
 from dnscache.server.wiring import Wiring
@@ -69,11 +69,8 @@ class _Daemon:
         loop.set_exception_handler(_log_fault)
         listening = inherited or sockets.bind_all(settings.listen, not settings.no_tcp)
         metrics_socket = settings.metrics and sockets.bind(settings.metrics, socket.SOCK_STREAM)
-        if settings.events:
-            from dnscache.formats.events.writer import EventWriter
-
-            make_room_for_events(settings)
-            self._events = EventWriter(settings.events, stats)
+        self._events = open_events(settings, stats)
+        if self._events:
             cleanup.callback(self._events.close)
         wiring = Wiring(settings, stats, listening, self._events)
         cleanup.callback(wiring.upstreams.close)

@@ -106,7 +106,13 @@ class LiveAdmin(Admin):
 
     async def delete_at_start(self, texts: list[str]) -> None:
         """Flush the names that --delete gives, and log where copies may remain."""
-        await self.flush(texts)
+        try:
+            await self.flush(texts)
+        except (UserError, OSError) as error:
+            if not self._store.folder.is_unwritable(self._store.database.error or error):
+                raise
+            # The store hides them, and the flush is tried again for as long as the daemon runs.
+            log.warning("what --delete names is not served, but is still in the files: %s", error)
         self._purger.warn_of_set_aside()
 
     def flush_here(self, texts: list[str]) -> None:

@@ -7,15 +7,20 @@ import os
 import stat
 import sys
 from collections.abc import AsyncIterator
+from typing import TYPE_CHECKING
 
 from dnscache.config.settings import Settings
 from dnscache.control.service import connect
 from dnscache.errors import UserError
 from dnscache.privileges import become, find_user, forbid_core_dumps
+from dnscache.stats import Stats
 from dnscache.store.leveldb import contents, folder
 from dnscache.store.leveldb.folder import DatabaseInUse, Folder
 from dnscache.store.leveldb.store import LevelStore
 from dnscache.store.leveldb.watch import Watch
+
+if TYPE_CHECKING:
+    from dnscache.formats.events.writer import EventWriter
 
 log = logging.getLogger("dnscache")
 
@@ -26,10 +31,22 @@ _OPEN_FILES = 500
 _ARE_TABLES_MAPPED = sys.maxsize > 1 << 32
 
 
-def make_room_for_events(settings: Settings) -> None:
-    """If the event log is to be in the database's folder, make that first. Raises UserError."""
-    if guests := _guests(settings):
+def open_events(settings: Settings, stats: Stats) -> "EventWriter | None":
+    """The event log, if one is wanted and its disk takes writes. Raises UserError."""
+    if not settings.events:
+        return None
+    from dnscache.formats.events.writer import EventWriter
+
+    if guests := _guests(settings):  # It is to be in the database's folder, so that is made first.
         folder.create(settings.db, guests)
+    try:
+        return EventWriter(settings.events, stats)
+    except UserError as error:
+        cause = error.__cause__
+        if not (isinstance(cause, OSError) and (folder.is_read_only(cause) or folder.is_out_of_space(cause))):
+            raise
+        log.warning("%s; no events are logged until the next start", error)
+        return None
 
 
 @contextlib.asynccontextmanager

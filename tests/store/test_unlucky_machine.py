@@ -1,5 +1,6 @@
 """The installed command on a card that has turned read-only, and on a folder that changes under it."""
 
+import asyncio
 import contextlib
 import json
 import os
@@ -13,10 +14,10 @@ import pytest
 
 from dnscache.store.leveldb import view
 from dnscache.store.leveldb.folder import Folder
-from tests.store.databases import POSITIVE, entry_keys, in_files, opened, write_as_the_original
+from tests.store.databases import POSITIVE, entry_keys, in_files, opened, running, write_as_the_original
 from tests.support.daemon import Daemon, eventually, failure, run
 from tests.support.tools import DNSCACHE, need_namespace, need_tool
-from tests.support.upstream import FakeUpstream, address, in_thread
+from tests.support.upstream import FakeUpstream, address, in_thread, says
 
 pytestmark = pytest.mark.once
 
@@ -42,6 +43,11 @@ def read_only(folder):
     return (need_tool("unshare"), "--mount", "sh", "-c", script, folder, DNSCACHE)
 
 
+def make_writable(daemon):
+    inside = (need_tool("nsenter"), "--mount", "--target", str(daemon.process.pid))
+    subprocess.run([*inside, "mount", "-o", "remount,bind,rw", daemon.db], check=True)
+
+
 def shown(db, **details):
     return [row["name"] for row in json.loads(run("show", db, "--json", **details).stdout)]
 
@@ -60,11 +66,29 @@ def test_on_a_read_only_card_the_daemon_warns_and_serves_old_and_new_names(db, u
     assert any("has a problem" in line and "Read-only" in line for line in daemon.log)
 
 
+@pytest.mark.parametrize("pattern", ["a.example.com", "*"])
+def test_on_a_read_only_card_a_name_to_delete_is_not_served_and_goes_when_it_can(db, upstream, pattern):
+    with Daemon(upstream, db, "-D", pattern, "--forget-after", "20", command=read_only(db)) as daemon:
+        assert any("--delete" in line and "Read-only" in line for line in daemon.log)
+        upstream.behaviour = says(rcode="SERVFAIL")
+        assert daemon.ask("a.example.com").rcode == "SERVFAIL"
+        make_writable(daemon)
+        eventually(lambda: not in_files(db, b"a.example"))
+
+
+@pytest.mark.parametrize("is_there", [False, True])
+def test_on_a_read_only_card_the_daemon_does_without_its_event_log(db, upstream, is_there):
+    if is_there:
+        (db / "events.jsonl").touch()
+    with Daemon(upstream, db, "--events", db / "events.jsonl", command=read_only(db)) as daemon:
+        assert [daemon.ask(f"{name}.example.com").data for name in "ab"] == [STORED, NEW]
+    assert any("cannot write events" in line and "Read-only" in line for line in daemon.log)
+
+
 def test_a_daemon_writes_again_when_its_card_does(db, upstream):
     with Daemon(upstream, db, command=read_only(db)) as daemon:
         daemon.ask("b.example.com")
-        inside = (need_tool("nsenter"), "--mount", "--target", str(daemon.process.pid))
-        subprocess.run([*inside, "mount", "-o", "remount,bind,rw", db], check=True)
+        make_writable(daemon)
         daemon.wait_for("is being written again")
         assert (daemon.stats()["running"], shown(db)) == (True, ["a.example.com", "b.example.com"])
 
@@ -120,6 +144,12 @@ def test_a_backup_that_is_restored_under_the_daemon_is_served_and_flushed(db, up
         assert run("flush", db, "c.test").stdout == "flushed 1 entry\n"
         assert [daemon.ask(f"{name}.example.com").data for name in "ab"] == [NEW, STORED]
         assert daemon.stats()["running"]
+
+
+async def test_a_flush_counts_its_entries_while_a_database_that_was_just_opened_is_checked(db):
+    async with running(db) as (_, admin):
+        await asyncio.sleep(0)  # The search for interrupted flushes begins.
+        assert (await admin.flush(["a.example.com"]))["removed"] == 1
 
 
 async def test_a_backup_that_is_unpacked_over_a_stopped_database_is_counted_anew(tmp_path):
