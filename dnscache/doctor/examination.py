@@ -115,7 +115,7 @@ def _database_is_healthy(status: dict[str, Any], set_aside: list[str]) -> Findin
             "free some space or mend the disk; the daemon then carries on by itself",
         )
     else:
-        yield ok(f"the database is healthy, and has {status['entries']:,} entries")
+        yield ok(f"the database is healthy (entries: {status['entries']:,})")
     if status["dropped_answers"]:
         yield note(f"{status['dropped_answers']:,} answers were not stored, as the disk was full or too slow")
     for folder in set_aside:

@@ -107,7 +107,8 @@ class Miss(Job):
     def __init__(
         self, fetcher: Fetcher, question: Question, pool: Pool, known: Entry | None, is_urgent: bool
     ) -> None:
-        Job.__init__(self, fetcher.pending, question, question, pool)
+        key = question  # All who ask the same question share this job.
+        Job.__init__(self, fetcher.pending, key, question, pool)
         self._fetcher = fetcher
         self._known = known
         self._is_urgent = is_urgent
@@ -123,10 +124,10 @@ class Miss(Job):
     def _steps(self) -> Generator[None, None, None]:
         fetcher, question, chain = self._fetcher, self.question, self._chain
         if fetcher.is_disk_behind() and self._is_likely_to_be_stored():
-            yield from self._wait_for(fetcher.pause_for_disk())
+            yield from self._run_task(fetcher.pause_for_disk())
 
         if fetcher.sharing is not None and fetcher.sharing.may_have(question):
-            shared = self._take_shared((yield from self._wait_for(fetcher.sharing.get(question))))
+            shared = self._take_shared((yield from self._run_task(fetcher.sharing.get(question))))
             if shared is not None and self._is_fresh(shared.entry):
                 return self.finish(shared)
             if shared is not None:
@@ -161,7 +162,7 @@ class Miss(Job):
                 message, verdict = chain.complete(message), None
                 if fetcher.checker is not None and chain.validated_from is not None:
                     checking = fetcher.checker.check(chain.validated_from, message, self.pending.timeout)
-                    verdict = yield from self._wait_for(checking)
+                    verdict = yield from self._run_task(checking)
                 if chain.validated_from is None or (verdict is not None and not is_bogus(verdict)):
                     self._accept(reply, message, verdict, is_last)
                     if is_last:
@@ -198,7 +199,7 @@ class Miss(Job):
         self._tell((reply, True))
 
     def on_failure(self, reply: Reply | None) -> None:
-        self._tell((reply, True))
+        self._tell((reply, True))  # The steps tell a failure by its reply: there is none, or it is an error.
 
     def names_asked(self) -> Iterable[bytes]:
         return self.question.name, self._chain.asked.name
@@ -229,7 +230,7 @@ class Miss(Job):
             report_fault(error)
             self.finish(Dropped())
 
-    def _wait_for(self, work: Coroutine[Any, Any, _T]) -> Generator[None, None, _T]:
+    def _run_task(self, work: Coroutine[Any, Any, _T]) -> Generator[None, None, _T]:
         """Run slow work in a task. If it outlasts the deadline, the clients are told and the work goes on."""
         task = asyncio.create_task(work)
         self._task = task

@@ -32,7 +32,7 @@ class Learner:
     def learn(
         self, job: Job, answer: Answered, reply: Message | None, secure: SecureRRsets | None = None
     ) -> bool:
-        """Keep the answer if that is allowed, and say whether it was. With no `reply` it is a shared one.
+        """Hand the answer to the cache. Says no if a flush forbids that. With no `reply` it is a shared one.
 
         If the old entry may not be replaced, that becomes the answer.
         """
