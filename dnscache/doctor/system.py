@@ -154,10 +154,11 @@ def _no_other_nameserver(system: System) -> Findings:
             f"lookups pass through another program at {format_address(others.pop(0))}, which may ask others",
             f"let dnscache listen on port 53, and make it the only nameserver of {RESOLV_CONF}",
         )
+    is_listed = any(map(system.is_daemon, system.direct_servers))
     for host, _ in others:
         yield problem(
             f"{RESOLV_CONF} lists {host}, which is not dnscache and is asked too",
-            f"delete the line 'nameserver {host}'",
+            f"delete the line 'nameserver {host}'" + ("" if is_listed else ", and list dnscache's address"),
         )
     for module in sorted({"wins", "nis", "nisplus", "ldap"} & set(system.name_services)):
         yield problem(
