@@ -54,7 +54,7 @@ def test_a_refused_file_names_its_fault(case):
     imported = Imported()
     with pytest.raises(UserError, match=case["error"]):
         imported.add((DATA / case["file"]).read_bytes())
-    assert not imported.store.items()
+    assert list(imported.store.items()) == []
 
 
 @cases(is_accepted=True)
