@@ -81,7 +81,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, str, Question]:
         return (
             flags,
             db,
-            Question(names.from_typed(name, "*").lower(), codes.parse_type(kind or "A"), codes.IN),
+            Question(names.from_typed(name, "*@").lower(), codes.parse_type(kind or "A"), codes.IN),
         )
     except ValueError as error:
         parser.error(without_password(str(error), name))

@@ -113,7 +113,8 @@ def pattern(text: str) -> str:
     if any("*" in label and not label.isascii() for label in text.split(".")):
         raise ValueError(f"{quoted(text)} cannot match: a label with * in it must be in its xn-- form")
     # A name with \DDD in it was copied from `show`, which leaves punctuation as it is.
-    name = names.from_text(text) if re.search(r"\\[0-9]{3}", text) else names.from_typed(text, allowed="*")
+    # A slip such as `ping me@host` can put a name with @ in the cache.
+    name = names.from_text(text) if re.search(r"\\[0-9]{3}", text) else names.from_typed(text, allowed="*@")
     return names.to_text(name.lower())
 
 

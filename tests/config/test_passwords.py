@@ -7,7 +7,8 @@ from dnscache.text.passwords import without_password
 @pytest.mark.parametrize(
     ("read", "typed", "message"),
     [
-        (values.pattern, "a@b.lan", "'***' is not a domain name: it holds '@'"),
+        (values.suffixes, "a@b.lan", "'***' is not a domain name: it holds '@'"),
+        (values.pattern, "me:secret@b.lan", "'***' is not a domain name: it holds ':'"),
         (values.suffixes, "me:it's\"\\@b", "'***' is not a domain name: it holds ':'"),
         (values.pattern, "se!cret@b.lan", "'***' is not a domain name: it holds '***'"),
         (values.routes, "a@b=::1", "'***' is not a domain name: it holds '@'"),

@@ -190,6 +190,10 @@ def test_names_to_forget(load):
             values.patterns(text)
 
 
+def test_a_name_to_forget_may_hold_an_at_sign(load):
+    assert load("", "-D", "Me@b.lan", "-D", "*@*").delete == ("me@b.lan", "*@*")
+
+
 def test_an_address_to_forget_stands_for_its_reverse_name_too(load):
     assert load("", "-D192.0.2.1").delete == ("192.0.2.1", "1.2.0.192.in-addr.arpa")
     assert values.patterns("FE80::1%eth0") == ["fe80::1%eth0", f"1.{'0.' * 28}8.e.f.ip6.arpa"]
