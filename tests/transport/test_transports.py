@@ -58,6 +58,8 @@ async def test_queries_share_a_connection_and_replies_come_in_any_order(scheme, 
 async def test_more_queries_than_a_connection_carries_wait_their_turn(scheme, tmp_path, monkeypatch):
     module = "stream.MAX_PIPELINED" if scheme in ("tcp", "tls") else f"{scheme}.MAX_STREAMS"
     monkeypatch.setattr(f"dnscache.transport.{module}", 2)
+    if scheme == "quic":  # Its queries wait only when no further connection may open.
+        monkeypatch.setattr(reconnect, "MAX_IN_USE", 1)
     async with bench_for(scheme, tmp_path) as bench:
         bench.server.hold()
         transport = bench.open()
