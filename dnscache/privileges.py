@@ -19,12 +19,18 @@ _NEEDED_LATER = (
 )
 
 
+def user_or_none(name: str) -> pwd.struct_passwd | None:
+    """The user with this name or number, if there is one."""
+    try:
+        return pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
+    except (KeyError, ValueError, OverflowError):
+        return None
+
+
 def find_user(name: str) -> pwd.struct_passwd:
     """The user with this name or number. Raises UserError unless this process can become it."""
-    try:
-        user = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
-    except (KeyError, ValueError, OverflowError):
-        raise UserError(f"there is no user {name!r}: create it, or name another with --user") from None
+    if (user := user_or_none(name)) is None:
+        raise UserError(f"there is no user {name!r}: create it, or name another with --user")
     if os.geteuid() not in (0, user.pw_uid):
         raise UserError(f"only root can become {name!r}: start as root, or leave out --user")
     return user

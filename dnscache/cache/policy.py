@@ -95,6 +95,10 @@ class Policy:
         """Whether the question is forwarded, and its last reply is kept for when the upstream is down."""
         return question.type in FALLBACK_TYPES and question.cls == codes.IN and not self.caches(question)
 
+    def may_stand_in(self, question: Question, entry: Entry) -> bool:
+        """With --dnssec, a reply that was merely forwarded never stands in for a checked one."""
+        return self.caches(question) or entry.anchors == self.anchors_for(question)
+
     def may_store_name(self, name: bytes) -> bool:
         """Whether --no-cache and the rule for .onion allow this name to be kept."""
         suffixes = self._uncached_suffixes

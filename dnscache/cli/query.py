@@ -17,7 +17,7 @@ from dnscache.errors import UserError
 from dnscache.formats.events.writer import EventWriter
 from dnscache.formats.messages import message_to_json, message_to_text
 from dnscache.formats.records import data_to_text
-from dnscache.net.endpoint import Endpoint, format_address, parse_endpoints
+from dnscache.net.endpoint import Endpoint, format_address, parse_endpoints, reachable_host
 from dnscache.net.networks import as_ip
 from dnscache.stats import Stats
 from dnscache.transport.channel import Observer
@@ -148,7 +148,7 @@ def _inherit(config: str | None, named: tuple[Endpoint, ...]) -> Settings:
 
 def _address_of(daemon: Settings) -> str:
     for host, port in daemon.listen:
-        return format_address(({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port))
+        return format_address((reachable_host(host), port))
     return _DEFAULT_UPSTREAM
 
 

@@ -16,7 +16,7 @@ from dnscache.local.answers import LocalAnswers, LocalRule
 from dnscache.local.data import LocalAnswer
 from dnscache.resolver.replies import Replies
 from dnscache.resolver.request import Answer, Request
-from dnscache.resolver.waits import FALLBACK_WAIT, QUICK_ROUTE_WAIT
+from dnscache.resolver.waits import FALLBACK_WAIT, QUICK_ROUTE_WAIT, has_quick_route
 from dnscache.store.entry import Entry
 from dnscache.text.units import format_age
 from dnscache.upstream.pool import Pool
@@ -111,7 +111,7 @@ class Explainer:
         is_cached = policy.caches(question)
         known = cache.get(question) if is_cached or policy.keeps_fallback(question) else None
         entry = known and cache.servable(question, now)
-        if entry and not is_cached and entry.anchors != policy.anchors_for(question):
+        if entry and not policy.may_stand_in(question, entry):
             entry = None
         if (
             pool
@@ -137,9 +137,7 @@ class Explainer:
             return "fallback", fallback(FALLBACK_WAIT)
         if (left := policy.expiry(question, entry, now) - now) > 0:
             return "fresh", f"the cache has it, and it stays fresh for {format_age(math.ceil(left))}"
-        is_quick = bool(
-            pool and policy.is_routed(question.name) and pool.usually_replies_within(QUICK_ROUTE_WAIT)
-        )
+        is_quick = pool is not None and has_quick_route(policy, question.name, pool)
         if is_fallback(self._cache, question, entry, now, is_quick):
             return "fallback", fallback(QUICK_ROUTE_WAIT if is_quick else FALLBACK_WAIT)
         if entry.is_unanswered:

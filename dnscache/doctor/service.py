@@ -3,7 +3,6 @@
 import grp
 import logging
 import os
-import pwd
 import stat
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from dnscache.config.settings import Settings
 from dnscache.doctor import conffiles
 from dnscache.doctor.findings import Checks, Findings, problem
 from dnscache.errors import UserError
+from dnscache.privileges import user_or_none
 
 log = logging.getLogger("dnscache")
 
@@ -169,9 +169,7 @@ def _service_account(config: str) -> Account | None:
 
 
 def _named_account(name: str) -> Account | None:
-    try:
-        user = pwd.getpwuid(int(name)) if name.isdecimal() else pwd.getpwnam(name)
-    except (KeyError, ValueError, OverflowError):
+    if (user := user_or_none(name)) is None:
         return None
     return Account(f"the user {user.pw_name}", user.pw_uid, os.getgrouplist(user.pw_name, user.pw_gid))
 

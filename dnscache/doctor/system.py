@@ -13,7 +13,7 @@ from dnscache.doctor.configured import Plan
 from dnscache.doctor.findings import NOTE, PROBLEM, Checks, Finding, Findings, listed, note, ok, problem
 from dnscache.doctor.machine import RESOLV_CONF, RESOLVED_STUBS, ResolvConf, Resolved
 from dnscache.doctor.rewriters import find_rewriters
-from dnscache.net.endpoint import Address, format_address
+from dnscache.net.endpoint import Address, format_address, reachable_host
 from dnscache.wire import codes, names
 
 _PATIENCE = 3.0
@@ -62,7 +62,7 @@ class System:
     def address(self) -> str:
         """Where the daemon can be reached, for use in a cure."""
         host, port = next((each for each in self.listening if each[1] == 53), self.listening[0])
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        host = reachable_host(host)
         return host if port == 53 else format_address((host, port))
 
 

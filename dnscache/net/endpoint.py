@@ -45,6 +45,11 @@ def format_address(address: Address) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def reachable_host(listen_host: str) -> str:
+    """Where this machine reaches a socket that listens on this host, which may be a wildcard."""
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listen_host, listen_host)
+
+
 def quoted_address(text: str) -> str:
     """Quote a server's address for an error message, without anything that could be a password."""
     scheme = match[0] if (match := re.match(r"\w+://", text)) else ""

@@ -12,7 +12,14 @@ from dnscache.resolver.prefetch import Prefetcher
 from dnscache.resolver.relay import Relay
 from dnscache.resolver.replies import Replies
 from dnscache.resolver.request import Request
-from dnscache.resolver.waits import FALLBACK_WAIT, QUICK_ROUTE_WAIT, AaaaWait, FallbackWait, PatientWait
+from dnscache.resolver.waits import (
+    FALLBACK_WAIT,
+    QUICK_ROUTE_WAIT,
+    AaaaWait,
+    FallbackWait,
+    PatientWait,
+    has_quick_route,
+)
 from dnscache.store.entry import Entry
 from dnscache.upstream.pool import Pool
 from dnscache.wire.codes import AAAA, CD, IN
@@ -52,7 +59,7 @@ class CachedAnswers:
             expiry = cache.policy.expiry(question, entry, now)
             if now < expiry:
                 return self._answer_hit(request, question, pool, entry, expiry, now)
-            is_quick = cache.policy.is_routed(question.name) and pool.usually_replies_within(QUICK_ROUTE_WAIT)
+            is_quick = has_quick_route(cache.policy, question.name, pool)
             if not is_fallback(cache, question, entry, now, is_quick):
                 return self._answer_hit(request, question, pool, entry, expiry, now)
             wait = QUICK_ROUTE_WAIT if is_quick else FALLBACK_WAIT

@@ -13,9 +13,9 @@ from dnscache.resolver.sharing import SharedCache
 from dnscache.store import keys
 from dnscache.store.entry import Entry
 from dnscache.tor.rules import mend_reverse_owner
-from dnscache.wire.codes import PTR, RRSIG
+from dnscache.wire.codes import PTR
 from dnscache.wire.message import Message
-from dnscache.wire.scan import WireError, names_in, parse, signer_of
+from dnscache.wire.scan import WireError, names_and_signers, parse
 
 
 class Learner:
@@ -86,6 +86,5 @@ class Learner:
 def _mentions_flushed_name(job: Job, entry: Entry, reply: Message | None) -> bool:
     """Whether learning this would bring back a name, be it only as an alias's target or as a zone."""
     records = [r for part in (entry, entry.whole, reply) if part for r in (*part.answers, *part.authority)]
-    signers = [signer_of(record) for record in records if record.type == RRSIG and record.data]
-    mentioned = {job.question.name, *names_in(records), *signers}
+    mentioned = {job.question.name, *names_and_signers(records)}
     return any(matches(name) for matches in job.flushes for name in mentioned)

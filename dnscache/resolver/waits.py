@@ -6,6 +6,7 @@ The one exception is an AAAA lookup, which must not hold up a program that has t
 from asyncio import get_running_loop
 
 from dnscache.background import report_fault
+from dnscache.cache.policy import Policy
 from dnscache.resolver.outcomes import (
     Answered,
     Bogus,
@@ -20,12 +21,18 @@ from dnscache.resolver.replies import Replies
 from dnscache.resolver.request import Request
 from dnscache.store import keys
 from dnscache.store.record import other_family
+from dnscache.upstream.pool import Pool
 from dnscache.wire.codes import CD, NOERROR, NOTIMP, NXDOMAIN
 from dnscache.wire.message import Question
 
 FALLBACK_WAIT = 1.8  # The client response timer of RFC 8767.
 QUICK_ROUTE_WAIT = 0.1
 _REFUSED_TYPE_WAIT = 0.02  # Just enough for a server nearby to answer after all.
+
+
+def has_quick_route(policy: Policy, name: bytes, pool: Pool) -> bool:
+    """Whether the name has a route whose server usually replies within QUICK_ROUTE_WAIT."""
+    return policy.is_routed(name) and pool.usually_replies_within(QUICK_ROUTE_WAIT)
 
 
 class PatientWait(Waiter):
@@ -95,10 +102,8 @@ class FallbackWait(PatientWait):
         except Exception as error:
             report_fault(error)
             return None
-        if entry is None:
+        if entry is None or not cache.policy.may_stand_in(question, entry):
             return None
-        if not cache.policy.caches(question) and entry.anchors != cache.policy.anchors_for(question):
-            return None  # With --dnssec, a reply that was merely forwarded never stands in for a checked one.
         cache.ready.note_use(question)
         return Answered(entry)
 

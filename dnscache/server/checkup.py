@@ -9,9 +9,8 @@ from dnscache.cache.cache import Cache
 from dnscache.config.settings import Settings
 from dnscache.doctor import configured, live
 from dnscache.doctor.findings import Report, listed, problems_in
-from dnscache.errors import UserError
-from dnscache.net.endpoint import Address, Endpoint, format_address
-from dnscache.server.sockets import refuse_loop
+from dnscache.net.endpoint import Address, format_address
+from dnscache.server.sockets import receives
 from dnscache.server.wiring import Wiring
 from dnscache.store.leveldb.folder import Folder
 from dnscache.wire.codes import IN
@@ -79,11 +78,7 @@ class Checkup:
 
     def listens_on(self, host: str, port: int) -> bool:
         """Whether what is sent to this address comes here."""
-        try:
-            refuse_loop(self._listening, [Endpoint("udp", host, port)])
-        except UserError:
-            return True
-        return False
+        return receives(self._listening, host, port)
 
     def expect(self, name: bytes) -> None:
         """Answer for this made-up name here, and note that it came."""

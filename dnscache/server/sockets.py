@@ -95,12 +95,16 @@ def _bind_both_once(address: Address, with_tcp: bool, only_ipv6: bool) -> list[s
 def refuse_loop(listening: Iterable[Address], upstreams: Iterable[Endpoint]) -> None:
     """Raise UserError if a query to one of the upstreams would come back to us."""
     for upstream in upstreams:
-        for host, port in listening:
-            if upstream.port == port and upstream.ip and _covers(host, upstream.host):
-                raise UserError(
-                    f"the upstream {upstream} is where dnscache itself listens: name another server, "
-                    "such as Tor's DNSPort on 127.0.0.1:9053"
-                )
+        if receives(listening, upstream.host, upstream.port):
+            raise UserError(
+                f"the upstream {upstream} is where dnscache itself listens: name another server, "
+                "such as Tor's DNSPort on 127.0.0.1:9053"
+            )
+
+
+def receives(listening: Iterable[Address], host: str, port: int) -> bool:
+    """Whether what is sent there comes to one of these addresses. A host name is not looked up."""
+    return as_ip(host) is not None and any(port == own[1] and _covers(own[0], host) for own in listening)
 
 
 def _covers(listen_host: str, host: str) -> bool:

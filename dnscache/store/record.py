@@ -17,9 +17,9 @@ from dnscache.store.parts import (
     encode_record,
     set_facts,
 )
-from dnscache.wire.codes import AAAA, IN, RRSIG, A
+from dnscache.wire.codes import AAAA, IN, A
 from dnscache.wire.message import Question, Record
-from dnscache.wire.scan import names_in, signer_of
+from dnscache.wire.scan import names_and_signers
 
 _FAMILIES = {A: "a4", AAAA: "a6"}
 # Kept under its own key, so that older versions do not read a failed lookup as "no IPv6 address".
@@ -171,8 +171,7 @@ def names_mentioned(key: bytes, value: bytes) -> set[bytes]:
     for _, entry in decode_all(key, value):
         found.update(rrset.name for rrset in entry.rrsets)
         for part in filter(None, (entry, entry.whole)):
-            records = (*part.answers, *part.authority)
-            found.update(names_in(records), (signer_of(r) for r in records if r.type == RRSIG and r.data))
+            found |= names_and_signers((*part.answers, *part.authority))
     return found
 
 

@@ -1,7 +1,7 @@
 """A bounds-checked reader of DNS messages. Whatever the bytes, it raises only WireError."""
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Final
 
 from dnscache.wire.codes import HEADER_SIZE, OPCODE, OPT, RCODE, RRSIG, TC, TYPES
@@ -167,6 +167,12 @@ def names_in(records: Iterable[Record]) -> Iterator[bytes]:
         if data and kind in NAME_LAYOUTS and kind != RRSIG:
             pieces = zip(NAME_LAYOUTS[kind], split_data(data, 0, len(data), NAME_LAYOUTS[kind]), strict=False)
             yield from (piece.lower() for item, piece in pieces if item == NAME)
+
+
+def names_and_signers(records: Sequence[Record]) -> set[bytes]:
+    """Every name that the records give away, and so every name whose flush concerns them."""
+    signers = [signer_of(record) for record in records if record.type == RRSIG and record.data]
+    return {*names_in(records), *signers}
 
 
 def signer_of(signature: Record) -> bytes:
